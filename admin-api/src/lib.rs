@@ -1,1 +1,77 @@
-//! The control plane of Slotwise.
+//! The control plane: the REST API, the store, the routers' link, and the mover.
+//!
+//! It is never on a request's path. It decides who owns each slot, writes that down, and tells the
+//! routers and the backends.
+
+#![allow(dead_code)] // Until the mover lands.
+
+mod api;
+mod backend;
+mod clock;
+mod cluster;
+mod config;
+mod events;
+mod link;
+mod migration;
+mod plane;
+mod problem;
+mod routers;
+mod settings;
+mod start;
+mod store;
+
+use std::sync::Arc;
+
+use slotwise_topology::link::{Answer, Request};
+
+use crate::plane::Plane;
+pub use crate::{config::Config, problem::Problem, start::StartError};
+
+/// The JSON documents of the API, for its clients.
+pub mod model {
+    pub use crate::api::locate::Location;
+    pub use crate::api::topology::{Link, ReplicaView, ShardView, Topology};
+    pub use crate::events::Event;
+    pub use crate::migration::{Migration, MigrationState, Transfer};
+    pub use crate::routers::RouterView;
+    pub use crate::settings::Settings;
+}
+
+#[derive(Clone)]
+pub struct ControlPlane(Arc<Plane>);
+
+impl ControlPlane {
+    /// Opens the data directory and carries on from what it holds. Only a first start needs the
+    /// backends to be up.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        let plane = start::open(config).await?;
+        plane.spawn(backend::watch::run(plane.clone()));
+        plane.spawn(routers::report_losses(plane.clone()));
+        Ok(Self(plane))
+    }
+
+    /// `/api/v1/*`, the routers' link, and the dashboard.
+    pub fn routes(&self) -> axum::Router {
+        api::routes(self.0.clone())
+    }
+
+    /// Answers a router in this process.
+    pub async fn link(&self, request: Request) -> Result<Answer, Problem> {
+        link::answer(&self.0, request).await
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.0.cluster.halted().is_none()
+    }
+
+    pub fn metrics(&self) -> String {
+        "# EOF\n".into()
+    }
+
+    /// Stops all work. Migrations carry on at the next start.
+    pub async fn shutdown(&self) {
+        self.0.stop_tasks().await;
+        self.0.events.flush().await;
+        self.0.store.close().await;
+    }
+}

@@ -1,0 +1,70 @@
+//! A backend's `INFO` reply.
+
+use std::sync::Arc;
+
+use slotwise_resp::{Connection, Error, Reply, command, info_field};
+
+#[derive(Clone, Debug, Default)]
+pub struct Info(Arc<str>);
+
+/// One line of the keyspace section.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Database {
+    pub number: u32,
+    pub keys: u64,
+    pub expiring: u64,
+}
+
+impl Info {
+    /// The default sections.
+    pub async fn read(connection: &mut Connection) -> Result<Self, Error> {
+        Ok(Self::of(&connection.call(&command!["INFO"]).await?))
+    }
+
+    pub fn of(reply: &Reply) -> Self {
+        Self(String::from_utf8_lossy(reply.frame().bytes().unwrap_or_default()).into())
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        info_field(&self.0, name)
+    }
+
+    /// 0 where the field is missing.
+    pub fn number(&self, name: &str) -> u64 {
+        self.text(name).and_then(|text| text.parse().ok()).unwrap_or(0)
+    }
+
+    pub fn has_section(&self, title: &str) -> bool {
+        self.0.lines().any(|line| line.strip_prefix("# ") == Some(title))
+    }
+
+    /// New for each start of the server.
+    pub fn run_id(&self) -> &str {
+        self.text("run_id").unwrap_or_default()
+    }
+
+    pub fn is_primary(&self) -> bool {
+        self.text("role") == Some("master")
+    }
+
+    /// The databases that hold keys.
+    pub fn databases(&self) -> impl Iterator<Item = Database> {
+        self.0.lines().filter_map(|line| {
+            let (number, fields) = line.strip_prefix("db")?.split_once(':')?;
+            Some(Database {
+                number: number.parse().ok()?,
+                keys: part(fields, "keys")?.parse().ok()?,
+                expiring: part(fields, "expires")?.parse().ok()?,
+            })
+        })
+    }
+
+    pub fn keys(&self) -> u64 {
+        self.databases().map(|database| database.keys).sum()
+    }
+}
+
+/// A value in `a=1,b=2`.
+fn part<'a>(fields: &'a str, name: &str) -> Option<&'a str> {
+    fields.split(',').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+}
