@@ -7,6 +7,7 @@ mod id;
 pub mod link;
 mod map;
 pub mod names;
+pub mod placement;
 mod record;
 mod slot;
 mod slot_set;
