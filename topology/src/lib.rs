@@ -9,6 +9,7 @@ mod map;
 pub mod names;
 pub mod placement;
 mod record;
+pub mod simulate;
 mod slot;
 mod slot_set;
 
