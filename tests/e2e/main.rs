@@ -1,0 +1,5 @@
+//! End-to-end tests: the built `slotwise` in front of real Redis servers. One module per topic.
+
+#![allow(clippy::unwrap_used)]
+
+pub mod harness;
