@@ -78,6 +78,12 @@ impl ReplyScanner {
     pub fn needed(&self) -> usize {
         self.needed
     }
+
+    /// For a reply that nobody wants: how many of its first bytes the caller must now drop.
+    pub fn skip(&mut self) -> usize {
+        self.needed -= self.at;
+        std::mem::take(&mut self.at)
+    }
 }
 
 fn children(kind: u8, count: i64) -> u64 {

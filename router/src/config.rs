@@ -51,15 +51,13 @@ pub struct Limits {
     /// One argument of a command.
     pub value_bytes: usize,
     pub arguments: usize,
-    /// Levels of nesting in a backend's reply.
-    pub nesting: usize,
     /// Clients of this router, on all ports together.
     pub connections: usize,
     /// A client's commands that are read but not yet run.
     pub input_bytes: usize,
     /// Commands queued between `MULTI` and `EXEC`.
     pub transaction_bytes: usize,
-    /// Replies and messages that a client has not read. One reply alone may be larger.
+    /// Replies and messages that a client has not read. Its largest value does not count.
     pub unread_bytes: usize,
     /// Requests that wait for their replies on one backend connection.
     pub backend_requests: usize,
@@ -74,7 +72,6 @@ impl Default for Limits {
         Self {
             value_bytes: 512 << 20,
             arguments: 16 << 20,
-            nesting: 10_000,
             connections: 50_000,
             input_bytes: 1 << 30,
             transaction_bytes: 512 << 20,
