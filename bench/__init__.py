@@ -1,0 +1,1 @@
+"""Benchmarks of Slotwise beside its peers. Run them with `make bench`."""
