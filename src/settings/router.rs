@@ -81,9 +81,6 @@ struct RouterLimits {
     /// Arguments of one command
     #[arg(long, value_name = "N", default_value_t = Limits::default().arguments, value_parser = count)]
     max_arguments: usize,
-    /// Levels of nesting in a backend's reply
-    #[arg(long, value_name = "N", default_value_t = Limits::default().nesting, value_parser = count)]
-    max_nesting: usize,
     /// Clients, on all ports together
     #[arg(long, value_name = "N", default_value_t = Limits::default().connections, value_parser = count)]
     max_connections: usize,
@@ -171,7 +168,6 @@ impl RouterLimits {
         Limits {
             value_bytes: self.max_value_size.0,
             arguments: self.max_arguments,
-            nesting: self.max_nesting,
             connections: self.max_connections,
             input_bytes: self.max_input_size.0,
             transaction_bytes: self.max_transaction_size.0,
