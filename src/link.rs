@@ -2,9 +2,9 @@
 
 use std::{pin::Pin, time::Duration};
 
-use crate::data_plane::ControlLink;
 use reqwest::Method;
 use slotwise_admin_api::ControlPlane;
+use slotwise_router::ControlLink;
 use slotwise_topology::link::{Answer, Message, PATH, Request, WATCH_WAIT_MS};
 
 use crate::api::Api;

@@ -2,7 +2,6 @@
 
 mod api;
 mod daemon;
-mod data_plane;
 mod dev;
 mod http;
 mod link;

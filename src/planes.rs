@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::data_plane::Router;
 use anyhow::Result;
 use clap::Args;
 use slotwise_admin_api::ControlPlane;
+use slotwise_router::Router;
 
 use crate::{api::Api, http, link, probes, settings};
 

@@ -96,6 +96,12 @@ impl<'a> Frame<'a> {
     }
 }
 
+impl AsRef<[u8]> for Frame<'_> {
+    fn as_ref(&self) -> &[u8] {
+        self.0
+    }
+}
+
 impl fmt::Debug for Frame<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{}\"", self.0[..self.0.len().min(200)].escape_ascii())
