@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use slotwise_topology::Secret;
 
 use crate::{
+    cli::print::plain,
     http,
     settings::{Admin, Token, values::AdminUrl},
     tls,
@@ -73,7 +74,7 @@ impl Api {
             (StatusCode::UNAUTHORIZED, _) => {
                 "the control plane wants its token; give the right one with --admin-token".into()
             }
-            (_, Some(detail)) => detail.into(),
+            (_, Some(detail)) => plain(detail),
             (_, None) => return Err(self.strange(format_args!("HTTP {status}"))),
         };
         Err(Error::Refused { status, detail })

@@ -1,21 +1,26 @@
 //! The `slotwise` binary: its commands, and the wiring of the two planes.
 
 mod api;
+mod cli;
 mod daemon;
 mod dev;
+mod exit;
 mod http;
 mod link;
 mod logs;
 mod planes;
 mod probes;
 mod settings;
+mod simulate;
 mod text;
 mod tls;
 
 use std::{ffi::OsString, process::ExitCode};
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{cli::print, exit::Exit};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -61,25 +66,34 @@ enum Command {
     #[command(after_help = format!("Example:
   slotwise router --admin http://control:8380 --admin-token-file token\n\n{SOURCES}"))]
     Router(Box<planes::RouterAlone>),
+    #[command(flatten)]
+    Client(Box<cli::Command>),
+    /// Compare the placement strategies, with no server
+    #[command(after_help = "Examples:
+  slotwise simulate
+  slotwise simulate --shards 8 --remove s3 --zipf
+  redis-cli --scan | slotwise simulate --key-file - --shards a,b,c=2 --add d")]
+    Simulate(Box<simulate::Simulate>),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:
+  slotwise completions bash > ~/.local/share/bash-completion/completions/slotwise")]
+    Completions { shell: clap_complete::Shell },
     /// Becomes a program that ends when its parent does. `dev` starts its servers this way
     #[command(hide = true)]
     Tether { parent: i32, program: OsString, arguments: Vec<OsString> },
 }
 
-/// As for a bad flag.
-const BAD_USAGE: u8 = 2;
-
 fn main() -> ExitCode {
-    let (error, code) = match settings::sources::parse::<Cli>().map(|cli| run(cli.command)) {
-        Ok(Ok(code)) => return code,
-        Ok(Err(error)) => (error, 1),
-        Err(error) => (error, BAD_USAGE),
+    let (exit, error) = match settings::sources::parse::<Cli>().map(|cli| run(cli.command)) {
+        Ok(Ok(exit)) => return exit.into(),
+        Ok(Err(error)) => (Exit::of(&error), error),
+        Err(error) => (Exit::Usage, error),
     };
-    eprintln!("error: {error:#}");
-    code.into()
+    print::note(format_args!("error: {error:#}"));
+    exit.into()
 }
 
-fn run(command: Command) -> Result<ExitCode> {
+fn run(command: Command) -> Result<Exit> {
     match command {
         Command::Dev(dev) => dev.run()?,
         Command::Serve { planes, servers } => {
@@ -87,9 +101,16 @@ fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Admin(admin) => daemon::serve(&admin.process, admin.start())?,
         Command::Router(router) => daemon::serve(&router.process, router.start())?,
+        Command::Client(client) => return client.run(),
+        Command::Simulate(simulate) => simulate.run()?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "slotwise", &mut script);
+            print::say(String::from_utf8_lossy(&script));
+        }
         Command::Tether { parent, program, arguments } => {
             dev::tether(parent, &program, &arguments)?
         }
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(Exit::Success)
 }

@@ -8,6 +8,10 @@ pub const SETTINGS_BYTES: u64 = 1 << 20;
 
 /// The file's text, with `\n` at the end of its lines. `-` is standard input.
 pub fn read(path: &Path, limit_bytes: u64) -> Result<String> {
+    decode(path, read_bytes(path, limit_bytes)?)
+}
+
+pub fn read_bytes(path: &Path, limit_bytes: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let source: std::io::Result<Box<dyn Read>> = match path.to_str() {
         Some("-") => Ok(Box::new(std::io::stdin())),
@@ -19,7 +23,11 @@ pub fn read(path: &Path, limit_bytes: u64) -> Result<String> {
     if bytes.len() as u64 > limit_bytes {
         bail!("{} is larger than {} MB", path.display(), limit_bytes >> 20);
     }
-    decode(bytes).map_err(|line| {
+    Ok(bytes)
+}
+
+pub fn decode(path: &Path, bytes: Vec<u8>) -> Result<String> {
+    unify(bytes).map_err(|line| {
         anyhow!("{}, line {line}: this is not UTF-8 or UTF-16; save it as UTF-8", path.display())
     })
 }
@@ -30,7 +38,7 @@ pub fn line_at(text: &[u8], offset: usize) -> usize {
 }
 
 /// Fails with the number of the first bad line.
-fn decode(bytes: Vec<u8>) -> Result<String, usize> {
+fn unify(bytes: Vec<u8>) -> Result<String, usize> {
     let text = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err(1),
         // With no mark, UTF-16 shows in the zero byte of its first, ASCII, character.
@@ -63,13 +71,13 @@ mod tests {
             let little = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
             for bytes in [saved.into(), little, big] {
-                assert_eq!(decode(bytes).unwrap(), "a é\nb\n");
+                assert_eq!(unify(bytes).unwrap(), "a é\nb\n");
             }
         }
     }
 
     #[test]
     fn a_code_page_is_refused_with_its_line() {
-        assert_eq!(decode(b"one\ncaf\xe9\n".into()), Err(2));
+        assert_eq!(unify(b"one\ncaf\xe9\n".into()), Err(2));
     }
 }

@@ -26,7 +26,7 @@ use std::{
 
 pub use api::{Api, Response, http};
 pub use client::{Argument, Client, Command};
-pub use process::{Process, run};
+pub use process::{Process, run, shell};
 pub use relay::Relay;
 pub use serde_json::{Value as Json, json};
 pub use stack::{Backend, Router, Stack, slotwise};

@@ -4,3 +4,4 @@
 
 mod configuration;
 pub mod harness;
+mod simulate;

@@ -126,6 +126,15 @@ pub fn run(words: &[impl AsRef<str>]) -> (i32, String) {
     (status.code().unwrap_or(-1), process.log())
 }
 
+/// Runs a shell command that must succeed, and returns its output.
+#[track_caller]
+pub fn shell(command: impl AsRef<str>) -> String {
+    let command = command.as_ref();
+    let (code, output) = run(&["sh", "-c", command]);
+    assert_eq!(code, 0, "{command}: {output}");
+    output
+}
+
 /// On Linux the kernel kills the child even when the test run itself is killed.
 fn tethered(words: &[String]) -> Command {
     let mut command = Command::new(if cfg!(target_os = "linux") { "setpriv" } else { "env" });

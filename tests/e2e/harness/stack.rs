@@ -124,6 +124,11 @@ impl Stack {
         self.ports.take(1)
     }
 
+    /// The first of `count` consecutive ports.
+    pub fn ports(&mut self, count: u16) -> u16 {
+        self.ports.take(count)
+    }
+
     pub fn router_ports(&mut self) -> Router {
         let first_cluster_port = self.ports.take(self.cluster_ports);
         Router { port: self.port(), first_cluster_port, http_port: self.port() }
