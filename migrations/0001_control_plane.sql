@@ -27,7 +27,8 @@ CREATE TABLE events (
 
 -- Scripts and function libraries, for shards that are added or restarted.
 CREATE TABLE scripts (
-    sha TEXT PRIMARY KEY,
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    sha TEXT NOT NULL UNIQUE,
     body BLOB NOT NULL
 ) STRICT;
 

@@ -1,7 +1,9 @@
 //! The HTTP routes, and the OpenAPI document that is generated from them.
 
+pub mod databases;
 pub mod extract;
 pub mod locate;
+pub mod migrations;
 mod openapi;
 mod settings;
 mod shards;
@@ -38,6 +40,13 @@ fn documented() -> OpenApiRouter<Arc<Plane>> {
         .routes(routes!(locate::locate))
         .routes(routes!(shards::list, shards::add))
         .routes(routes!(shards::show, shards::change, shards::remove))
+        .routes(routes!(migrations::list, migrations::start))
+        .routes(routes!(migrations::show, migrations::throttle))
+        .routes(routes!(migrations::pause))
+        .routes(routes!(migrations::resume))
+        .routes(routes!(migrations::cancel))
+        .routes(routes!(databases::list))
+        .routes(routes!(databases::pin, databases::unpin))
         .routes(routes!(settings::show, settings::change))
 }
 

@@ -51,6 +51,7 @@ struct Writer {
 pub struct Draft {
     state: State,
     statements: Vec<Statement>,
+    on_commit: Vec<Box<dyn FnOnce() + Send + Sync>>,
     new_epoch: bool,
     cluster: Cluster,
     writer: OwnedMutexGuard<Writer>,
@@ -81,6 +82,10 @@ impl State {
 impl Copies {
     pub fn on(&self, shard: &ShardId) -> SlotSet {
         self.0.get(shard).cloned().unwrap_or_default()
+    }
+
+    pub fn shards(&self) -> impl Iterator<Item = &ShardId> {
+        self.0.keys()
     }
 
     pub fn add(&mut self, shard: &ShardId, slots: &SlotSet) {
@@ -122,7 +127,8 @@ impl Cluster {
     pub async fn edit(&self) -> Draft {
         let writer = self.0.writer.clone().lock_owned().await;
         let state = State::clone(&self.state());
-        Draft { state, statements: Vec::new(), new_epoch: false, cluster: self.clone(), writer }
+        let (statements, on_commit) = Default::default();
+        Draft { state, statements, on_commit, new_epoch: false, cluster: self.clone(), writer }
     }
 
     /// Refuses every change from now on, because this process is not the cluster's authority.
@@ -157,6 +163,11 @@ impl Draft {
         self.statements.push(statement);
     }
 
+    /// Runs `effect` if the draft is stored, before the next editor's turn.
+    pub fn on_commit(&mut self, effect: impl FnOnce() + Send + Sync + 'static) {
+        self.on_commit.push(Box::new(effect));
+    }
+
     /// Takes a new epoch even if the map is unchanged, for routers to acknowledge.
     pub fn new_epoch(&mut self) {
         self.new_epoch = true;
@@ -169,7 +180,7 @@ impl Draft {
     }
 
     async fn store_and_publish(self) -> Result<Arc<Map>, Problem> {
-        let Self { mut state, mut statements, new_epoch, cluster, mut writer } = self;
+        let Self { mut state, mut statements, on_commit, new_epoch, cluster, mut writer } = self;
         cluster.refuse_if_halted()?;
         let before = cluster.state();
         let new_epoch = new_epoch || writer.in_doubt || state.map != before.map;
@@ -190,6 +201,7 @@ impl Draft {
         if let Some(map) = map {
             cluster.0.map.send_replace(map);
         }
+        on_commit.into_iter().for_each(|effect| effect());
         Ok(cluster.map())
     }
 }

@@ -3,7 +3,7 @@
 //! It is never on a request's path. It decides who owns each slot, writes that down, and tells the
 //! routers and the backends.
 
-#![allow(dead_code)] // Until the mover lands.
+#![allow(dead_code)] // Until the metrics and the event routes land.
 
 mod api;
 mod backend;
@@ -13,10 +13,13 @@ mod config;
 mod events;
 mod link;
 mod migration;
+mod mover;
+mod pin;
 mod plane;
 mod problem;
 mod routers;
 mod settings;
+mod standstill;
 mod start;
 mod store;
 
@@ -29,6 +32,7 @@ pub use crate::{config::Config, problem::Problem, start::StartError};
 
 /// The JSON documents of the API, for its clients.
 pub mod model {
+    pub use crate::api::databases::DatabaseView;
     pub use crate::api::locate::Location;
     pub use crate::api::topology::{Link, ReplicaView, ShardView, Topology};
     pub use crate::events::Event;
@@ -46,6 +50,7 @@ impl ControlPlane {
     pub async fn start(config: Config) -> Result<Self, StartError> {
         let plane = start::open(config).await?;
         plane.spawn(backend::watch::run(plane.clone()));
+        plane.spawn(migration::schedule::run(plane.clone()));
         plane.spawn(routers::report_losses(plane.clone()));
         Ok(Self(plane))
     }

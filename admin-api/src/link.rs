@@ -2,13 +2,24 @@
 
 use std::{sync::Arc, time::Duration};
 
+use slotwise_resp::Error;
 use slotwise_topology::{
-    Epoch, Map,
+    Epoch, Map, ShardId,
     link::{Answer, Message, PROTOCOL, Request, WATCH_WAIT_MS},
 };
 use tokio::time::timeout;
 
-use crate::{Problem, plane::Plane, start::HOW_TO_RECOVER};
+use crate::{
+    Problem,
+    backend::{
+        keeper::{self, Need},
+        libraries, scripts,
+    },
+    plane::Plane,
+    start::HOW_TO_RECOVER,
+};
+
+const RESTORE_WAIT: Duration = Duration::from_secs(3);
 
 pub async fn answer(plane: &Arc<Plane>, request: Request) -> Result<Answer, Problem> {
     admit(plane, &request)?;
@@ -24,9 +35,11 @@ pub async fn answer(plane: &Arc<Plane>, request: Request) -> Result<Answer, Prob
             map = next_map(plane, have).await;
         }
         Message::Ack(ack) => plane.routers.acknowledge(&router, ack),
-        Message::Confirm { .. } => map = Some(plane.map()),
+        Message::Confirm { shard } => map = Some(confirm(plane, &shard).await?),
         Message::Load(_) => {}
-        Message::Scripts { .. } | Message::ScriptsFlushed | Message::FunctionsChanged { .. } => {}
+        Message::Scripts { bodies } => scripts::remember(plane, bodies).await?,
+        Message::ScriptsFlushed => scripts::forget_all(plane).await?,
+        Message::FunctionsChanged { shard } => libraries::snapshot(plane, &shard).await?,
         Message::Leave => {
             if let Some(info) = plane.routers.remove(&router) {
                 let text = format!("router {:.100} on {:.100} left", info.listen, info.host);
@@ -35,7 +48,17 @@ pub async fn answer(plane: &Arc<Plane>, request: Request) -> Result<Answer, Prob
         }
     }
     plane.cluster.refuse_if_halted()?;
-    Ok(Answer { map, script_flushes: 0 })
+    Ok(Answer { map, script_flushes: plane.script_flushes.count() })
+}
+
+/// The map is enough to serve by. A backend that only the router can reach goes without the rest.
+async fn confirm(plane: &Plane, shard: &ShardId) -> Result<Arc<Map>, Problem> {
+    match timeout(RESTORE_WAIT, keeper::sync(plane, shard, Need::Record)).await {
+        Ok(Err(Error::Refused(why))) if plane.map().shard(shard).is_some() => {
+            Err(Problem::conflict(why))
+        }
+        _ => Ok(plane.map()),
+    }
 }
 
 pub fn check_protocol(theirs: u64) -> Result<(), Problem> {

@@ -1,8 +1,20 @@
-//! A migration, as the API shows it.
+//! Migrations: how the API shows one, and the queue that runs them.
+
+pub mod job;
+mod preflight;
+mod queue;
+mod registry;
+mod run;
+pub mod schedule;
+mod throttle;
 
 use serde::{Deserialize, Serialize};
 use slotwise_topology::{ShardId, SlotSet};
 
+pub use self::{
+    queue::{Change, Order, change, submit},
+    registry::Migrations,
+};
 use crate::api::Ranges;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]

@@ -1,12 +1,25 @@
 //! The state that routes and background tasks share.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
 
-use slotwise_topology::Map;
-use tokio::task::JoinSet;
+use slotwise_topology::{Epoch, Map};
+use tokio::{
+    sync::{RwLock, RwLockWriteGuard},
+    task::JoinSet,
+    time::timeout,
+};
 
 use crate::{
-    Config, backend::Backends, cluster::Cluster, events::Events, routers::Routers, store::Store,
+    Config, Problem,
+    backend::{Backends, keeper::Keepers, scripts::Flushes},
+    cluster::Cluster,
+    events::Events,
+    migration::Migrations,
+    routers::Routers,
+    store::Store,
 };
 
 pub struct Plane {
@@ -15,7 +28,14 @@ pub struct Plane {
     pub cluster: Cluster,
     pub routers: Routers,
     pub backends: Backends,
+    pub keepers: Keepers,
+    pub script_flushes: Flushes,
+    pub migrations: Migrations,
     pub events: Events,
+    /// Read while keys are moved, and written by what needs every key to stay where it is.
+    pub layout: RwLock<()>,
+    /// One hold at a time, so that no request waits for two.
+    pub turn: tokio::sync::Mutex<()>,
     /// Taken while shards and replicas are added or removed, so that each check sees the last.
     pub membership: tokio::sync::Mutex<()>,
     pub tasks: Mutex<JoinSet<()>>,
@@ -24,6 +44,29 @@ pub struct Plane {
 impl Plane {
     pub fn map(&self) -> Arc<Map> {
         self.cluster.map()
+    }
+
+    /// The right to hold requests.
+    pub async fn take_turn(&self) -> Result<tokio::sync::MutexGuard<'_, ()>, Problem> {
+        self.routers.until_grace_ends().await;
+        let turn = self.turn.lock().await;
+        self.cluster.refuse_if_halted().map(|()| turn)
+    }
+
+    /// Has the routers acknowledge a new epoch, though nothing has changed.
+    pub async fn roll_call(&self) -> Result<Epoch, Problem> {
+        let mut draft = self.cluster.edit().await;
+        draft.new_epoch();
+        let epoch = draft.commit().await?.epoch;
+        self.routers.wait_for(epoch).await;
+        Ok(epoch)
+    }
+
+    /// Keeps migrations from starting. Refuses if one is running.
+    pub async fn keep_slots_still(&self) -> Result<RwLockWriteGuard<'_, ()>, Problem> {
+        timeout(Duration::from_secs(1), self.layout.write()).await.map_err(|_| {
+            Problem::conflict("keys are being moved; wait for the migration, or pause it")
+        })
     }
 
     /// Runs `task` until it ends or the control plane shuts down.

@@ -88,6 +88,15 @@ pub fn counted(number: u64, noun: &str) -> String {
     format!("{} {noun}{}", groups.join(","), if number == 1 { "" } else { "s" })
 }
 
+/// A size for people: `1.5 MB`.
+pub fn sized(bytes: u64) -> String {
+    match bytes as f64 {
+        bytes @ 1e9.. => format!("{:.1} GB", bytes / 1e9),
+        bytes @ 1e6.. => format!("{:.1} MB", bytes / 1e6),
+        bytes => format!("{:.0} kB", bytes / 1e3),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,23 +1,38 @@
 //! Starting: from the store if it has a map, and otherwise from the backends given.
 
-use std::{io, path::PathBuf, sync::Arc};
+use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use slotwise_resp::Connector;
-use slotwise_topology::{ClusterId, MAX_SHARDS, Map, SLOT_COUNT, ShardId, Slot};
+use slotwise_topology::{ClusterId, MAX_SHARDS, Map, SLOT_COUNT, Shard, ShardId, Slot};
+use tokio::time::timeout;
 
 use crate::{
     Config, Problem,
-    backend::{Backends, vet},
+    backend::{
+        Backends,
+        keeper::{self, Keepers, Need},
+        libraries::{self, Libraries},
+        scripts::Flushes,
+        vet,
+    },
     cluster::{Cluster, Copies, State},
     events::Events,
+    migration::Migrations,
+    mover::handover,
+    pin,
     plane::Plane,
     routers::Routers,
     settings::Settings,
-    store::Store,
+    store::{self, Store},
 };
 
 pub const HOW_TO_RECOVER: &str = "start the control plane with its newest SQLite file, or with \
                                   --recover-from and the map.json of a router";
+
+const SILENT_AT_START: Duration = Duration::from_millis(500);
+/// Long enough to tell a rival control plane from the remains of the last run.
+const FIRST_CONTACT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -44,15 +59,22 @@ pub async fn open(config: Config) -> Result<Arc<Plane>, StartError> {
     let state = match stored {
         Some(state) => state,
         None => {
-            let map = first_map(&config, &connector).await?;
+            let (map, libraries) = first_map(&config, &connector).await?;
             let state = State { map, copies: Copies::default(), settings: Settings::default() };
-            state.save().execute(&store.pool).await?;
+            let mut statements = libraries::save(libraries);
+            statements.push(state.save());
+            store::commit(&store.pool, statements).await?;
             events.record("cluster_created", format!("cluster {} was created", state.map.cluster));
             state
         }
     };
     let cluster = Cluster::new(store.pool.clone(), state);
-    Ok(Arc::new(Plane {
+    let plane = Arc::new(Plane {
+        keepers: Keepers::new(&cluster.map()),
+        script_flushes: Flushes::load(&store.pool).await?,
+        migrations: Migrations::load(store.pool.clone(), config.mover_memory_bytes).await?,
+        layout: Default::default(),
+        turn: Default::default(),
         backends: Backends::new(connector, cluster.clone()),
         routers: Routers::new(restarted),
         membership: Default::default(),
@@ -61,10 +83,33 @@ pub async fn open(config: Config) -> Result<Arc<Plane>, StartError> {
         store,
         cluster,
         events,
-    }))
+    });
+    carry_on(&plane).await?;
+    Ok(plane)
 }
 
-async fn first_map(config: &Config, connector: &Connector) -> Result<Map, StartError> {
+/// Ends the holds that the last run left, unless the backends show that this process is not the
+/// cluster's authority. It then stays up, halted, to say why.
+async fn carry_on(plane: &Plane) -> Result<(), Problem> {
+    join_all(plane.map().shards.iter().map(|shard| first_contact(plane, shard))).await;
+    if plane.cluster.halted().is_none() {
+        let mut draft = plane.cluster.edit().await;
+        handover::recover(&mut draft);
+        draft.commit().await?;
+    }
+    Ok(())
+}
+
+/// A backend that misses this is left to the watcher.
+async fn first_contact(plane: &Plane, shard: &Shard) {
+    if let Ok(Ok(_)) =
+        timeout(SILENT_AT_START, plane.backends.connect(&shard.primary, "start")).await
+    {
+        let _ = timeout(FIRST_CONTACT, keeper::sync(plane, &shard.id, Need::Record)).await;
+    }
+}
+
+async fn first_map(config: &Config, connector: &Connector) -> Result<(Map, Libraries), StartError> {
     let count = config.backends.len();
     if count == 0 {
         return Err(StartError::NoBackends);
@@ -92,5 +137,10 @@ async fn first_map(config: &Config, connector: &Connector) -> Result<Map, StartE
             (edge(at)..edge(at + 1)).map(Slot::wrapping).collect();
         servers.push(server);
     }
-    Ok(map)
+    for &db in &config.pinned_dbs {
+        let slot = pin::slot_for(&map, db)?;
+        // A sole shard has every slot, so keys that it already holds are in the right place.
+        map.pinned.insert(db, slot);
+    }
+    Ok((map, servers.into_iter().flat_map(|server| server.libraries).collect()))
 }

@@ -7,14 +7,25 @@ use axum::{
     response::IntoResponse,
 };
 use serde::{Deserialize, Deserializer};
-use slotwise_topology::{Endpoint, MAX_SHARDS, Map, ShardId};
+use slotwise_topology::{Endpoint, MAX_SHARDS, Map, Shard, ShardId, SlotSet};
+use tokio::time::timeout;
 
 use super::{
     PREFIX, Shared,
     extract::{Body, Path},
     topology::{self, ShardView},
 };
-use crate::{Problem, backend::vet, plane::Plane, problem::counted, settings::within};
+use crate::{
+    Problem,
+    backend::{
+        keeper::{self, Need},
+        vet,
+    },
+    plane::Plane,
+    problem::counted,
+    settings::within,
+    standstill::{self, SILENCE, Scope},
+};
 
 const MAX_WEIGHT: u32 = 1000;
 
@@ -122,6 +133,8 @@ pub async fn add(
     (shard.weight, shard.zone) = (weight, new.zone);
     let map = draft.commit().await?;
     plane.events.record("shard_added", format!("shard {id} ({primary}) was added"));
+    // Its record, functions and scripts. If this fails, the watcher tries again.
+    let _ = timeout(SILENCE, keeper::sync(&plane, &id, Need::Scripts)).await;
     plane.routers.wait_for(map.epoch).await;
     let location = [(header::LOCATION, format!("{PREFIX}/shards/{id}"))];
     Ok((StatusCode::CREATED, location, view(&plane, &id)?))
@@ -175,14 +188,43 @@ pub async fn change(
     ))]
 pub async fn remove(State(plane): Shared, Path(id): Path<ShardId>) -> Result<StatusCode, Problem> {
     let _membership = plane.membership.lock().await;
-    let mut draft = plane.cluster.edit().await;
-    let shard = draft.map.shard(&id).ok_or_else(|| Problem::no_shard(&id))?;
+    let map = plane.map();
+    removable(&plane, &map, &id)?;
+    let strike = async {
+        let mut draft = plane.cluster.edit().await;
+        let shard = removable(&plane, &draft.map, &id)?;
+        draft.map.shards.retain(|shard| shard.id != id);
+        draft.map.unpublished.retain(|unpublished| unpublished.source != id);
+        draft.copies.remove(&id, &SlotSet::all());
+        plane.routers.wait_for(draft.commit().await?.epoch).await;
+        Ok(shard)
+    };
+    let shard = match &map.shards[..] {
+        // Pub/sub moves to the next shard, and no message may pass the subscriptions on their way.
+        [home, next, ..] if home.id == id && plane.backends.is_up(&next.primary.address) => {
+            let both = [id.clone(), next.id.clone()];
+            standstill::during(&plane, Scope::Shards(&both), strike).await?
+        }
+        _ => strike.await?,
+    };
+    let note = match timeout(SILENCE, keeper::retire(&plane, &shard)).await {
+        Ok(Ok(())) => "",
+        _ => "; its server did not answer, and keeps its record",
+    };
+    plane.events.record("shard_removed", format!("shard {id} was removed{note}"));
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn removable(plane: &Plane, map: &Map, id: &ShardId) -> Result<Shard, Problem> {
+    let shard = map.shard(id).ok_or_else(|| Problem::no_shard(id))?;
     if !shard.slots.is_empty() {
         let slots = counted(shard.slots.len() as u64, "slot");
         return Err(Problem::conflict(format!("shard {id} owns {slots}; drain it first")));
     }
-    draft.map.shards.retain(|shard| shard.id != id);
-    draft.commit().await?;
-    plane.events.record("shard_removed", format!("shard {id} was removed"));
-    Ok(StatusCode::NO_CONTENT)
+    match plane.migrations.involving(id) {
+        Some(migration) => Err(Problem::conflict(format!(
+            "migration {migration} involves shard {id}; wait for it, or cancel it"
+        ))),
+        None => Ok(shard.clone()),
+    }
 }

@@ -59,6 +59,31 @@ impl Info {
         })
     }
 
+    /// Calls of the commands whose names start with any of `names`. Needs the `commandstats` section.
+    pub fn calls(&self, names: &[&str]) -> u64 {
+        let calls = |line: &str| {
+            let (command, fields) = line.strip_prefix("cmdstat_")?.split_once(':')?;
+            let wanted = names.iter().any(|name| command.starts_with(name));
+            part(fields, "calls").filter(|_| wanted)?.parse::<u64>().ok()
+        };
+        self.0.lines().filter_map(calls).sum()
+    }
+
+    /// Bytes that the server can still take: up to `maxmemory`, or else to its machine's memory.
+    pub fn free_bytes(&self) -> u64 {
+        let used =
+            self.number("used_memory").saturating_sub(self.number("mem_not_counted_for_evict"));
+        let limits = [self.number("maxmemory"), self.number("total_system_memory")];
+        limits
+            .into_iter()
+            .find(|&limit| limit > 0)
+            .map_or(u64::MAX, |limit| limit.saturating_sub(used))
+    }
+
+    pub fn evicts(&self) -> bool {
+        self.text("maxmemory_policy").is_some_and(|policy| policy != "noeviction")
+    }
+
     pub fn keys(&self) -> u64 {
         self.databases().map(|database| database.keys).sum()
     }

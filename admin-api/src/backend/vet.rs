@@ -6,7 +6,10 @@ use futures_util::future::join_all;
 use slotwise_resp::{Connection, Connector, Error, Protocol, command};
 use slotwise_topology::{Address, Endpoint, Map, Record};
 
-use super::Info;
+use super::{
+    Info,
+    libraries::{self, Libraries},
+};
 use crate::{Problem, plane::Plane, problem::counted, start::HOW_TO_RECOVER};
 
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -19,6 +22,7 @@ pub struct Server {
     pub info: Info,
     pub databases: u32,
     pub record: Option<Record>,
+    pub libraries: Libraries,
 }
 
 pub async fn examine(connector: &Connector, endpoint: &Endpoint) -> Result<Server, Problem> {
@@ -53,6 +57,7 @@ pub async fn examine(connector: &Connector, endpoint: &Endpoint) -> Result<Serve
         address: endpoint.address.clone(),
         run_id: info.run_id().to_owned(),
         record: connection.record().await.map_err(unusable)?,
+        libraries: libraries::read(&mut connection).await.map_err(unusable)?,
         databases: count_databases(&mut connection).await.map_err(unusable)?,
         info,
     })

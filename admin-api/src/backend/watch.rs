@@ -1,4 +1,4 @@
-//! Reads every backend's `INFO` once a second.
+//! Reads every backend's `INFO` once a second, and has each primary's record looked after.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -6,14 +6,17 @@ use slotwise_resp::{Connection, Error};
 use slotwise_topology::{Endpoint, Map};
 use tokio::{
     task::{AbortHandle, JoinSet},
-    time::{Instant, sleep},
+    time::{Instant, sleep, timeout},
 };
 
-use super::Info;
+use super::{
+    Info,
+    keeper::{self, Need},
+};
 use crate::plane::{Plane, lock};
 
 const PERIOD: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_millis(250);
+const RETRY: Duration = Duration::from_millis(100);
 /// A backend that is silent for this long is shown as down.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -66,10 +69,9 @@ fn endpoints(map: &Map) -> impl Iterator<Item = &Endpoint> {
 }
 
 async fn poll(plane: Arc<Plane>, endpoint: Endpoint) {
-    let mut connection = None;
+    let (mut connection, mut complaint) = (None, None);
     loop {
         let outcome = look(&plane, &endpoint, &mut connection).await;
-        let pause = if outcome.is_ok() { PERIOD } else { RETRY };
         let status = match outcome {
             Ok(info) => Status { info, at: Instant::now(), error: None },
             Err(error) => {
@@ -79,8 +81,27 @@ async fn poll(plane: Arc<Plane>, endpoint: Endpoint) {
             }
         };
         lock(&plane.backends.statuses).insert(endpoint.address.clone(), status);
-        sleep(pause).await;
+        let Some(open) = &mut connection else {
+            sleep(RETRY).await;
+            continue;
+        };
+        let _ = timeout(PATIENCE * 2, keep(&plane, &endpoint, &mut complaint)).await;
+        // A server that restarts may load an old record, so its going is noticed at once.
+        if timeout(PERIOD, open.listen()).await.is_ok() {
+            connection = None;
+            sleep(RETRY / 10).await;
+        }
     }
+}
+
+async fn keep(plane: &Plane, endpoint: &Endpoint, complaint: &mut Option<String>) {
+    let map = plane.map();
+    let Some(shard) = map.shards.iter().find(|shard| shard.primary == *endpoint) else { return };
+    let error = keeper::sync(plane, &shard.id, Need::Record).await.err().map(|e| e.to_string());
+    if let Some(error) = error.as_ref().filter(|_| error != *complaint) {
+        tracing::warn!("the record of shard {} ({endpoint}) cannot be kept: {error}", shard.id);
+    }
+    *complaint = error;
 }
 
 async fn look(
@@ -98,5 +119,5 @@ async fn look(
         *kept = Some(connection);
         Ok(info)
     };
-    tokio::time::timeout(patience, read).await.map_err(|_| Error::Timeout(patience))?
+    timeout(patience, read).await.map_err(|_| Error::Timeout(patience))?
 }
