@@ -4,4 +4,5 @@
 
 mod configuration;
 pub mod harness;
+mod migrations;
 mod simulate;
