@@ -56,7 +56,7 @@ pub struct Listing {
 
 #[derive(Args)]
 pub struct Backup {
-    /// The file to write, which must not exist. It holds the backends' passwords
+    /// The file to write, which must not exist
     file: PathBuf,
 }
 

@@ -27,8 +27,13 @@ pub fn read(path: &Path, settings: &Settings) -> Result<Values> {
 
 fn parse(text: &str, settings: &Settings) -> Result<Values, Mistake> {
     let table = DeTable::parse(text).map_err(|error| {
-        let why = format!("{}; write name = \"value\", with straight quotes", error.message());
-        (error.span().map_or(0, |span| span.start), why)
+        let at = error.span().map_or(0, |span| span.start);
+        let line = text.lines().nth(text::line_at(text.as_bytes(), at) - 1).unwrap_or_default();
+        let advice = match line.contains('\u{a0}') {
+            true => "the line has a no-break space; type an ordinary one",
+            false => "write name = \"value\", with straight quotes",
+        };
+        (at, format!("{}; {advice}", error.message()))
     })?;
     let mut entries: Vec<_> = table.get_ref().iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);

@@ -65,6 +65,7 @@ fn a_mistake_in_the_file_names_its_line_and_the_way_out() {
         ("backend = [\n\"a:1\",\n\"redis://:hunter2@b:x\"]", &["line 3", "bad server address"]),
         ("\npassword = hunter2", &["line 2", "quotes"]),
         ("password = “hunter2”", &["line 1", "straight quotes"]),
+        ("\nworkers\u{a0}= 1", &["line 2", "no-break space"]),
         ("user = \"app:hunter2\"", &["line 1", "NAME:read-only:PASSWORD"]),
         ("[router]\nworkers = 1", &["line 1", "no sections"]),
         ("data-dir = \"a\"\ndata_dir = \"b\"", &["line 2", "twice"]),
@@ -118,4 +119,27 @@ fn an_empty_secret_is_refused_rather_than_left_open() {
     assert_says(&complaint("", &["serve", "--password-file", &empty]), &["empty"]);
     assert_says(&complaint("", &["admin", "--admin-token-file", &empty]), &["empty"]);
     assert_says(&complaint("", &["serve", "--user-file", &comments]), &["names no user"]);
+}
+
+#[test]
+fn the_docs_name_every_setting_and_the_example_file_only_real_ones() {
+    let read =
+        |path: &str| std::fs::read_to_string(format!("{}/{path}", env!("CARGO_MANIFEST_DIR")));
+    let pages = ["configuration", "security"].map(|page| read(&format!("docs/{page}.md")).unwrap());
+    for role in ["dev", "serve", "admin", "router"] {
+        let (_, help) = run(&[&slotwise(), role, "--help"]);
+        let flags =
+            help.lines().filter_map(|line| line.strip_prefix("      --")?.split([' ', '[']).next());
+        let flags: Vec<_> = flags.filter(|flag| !flag.starts_with("max-")).collect();
+        assert!(flags.len() > 10, "{help}");
+        for flag in flags {
+            assert!(pages.concat().contains(&format!("`--{flag}`")), "the docs lack --{flag}");
+        }
+    }
+    let example = read("packaging/slotwise.toml").unwrap();
+    let settings = example.lines().filter(|line| line.contains(" = ")).map(|line| &line[1..]);
+    // Every line is checked before the first file that one names is missed.
+    let output =
+        complaint(settings.collect::<Vec<_>>().join("\n"), &["admin", "--admin-token-file=absent"]);
+    assert_says(&output, &["cannot read absent"]);
 }
