@@ -6,3 +6,4 @@ mod configuration;
 pub mod harness;
 mod migrations;
 mod simulate;
+mod tls;
