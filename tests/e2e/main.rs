@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod configuration;
+mod differential;
 mod full_disk;
 pub mod harness;
 mod migrations;
