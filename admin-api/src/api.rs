@@ -1,19 +1,28 @@
 //! The HTTP routes, and the OpenAPI document that is generated from them.
 
+#![allow(unused_qualifications, reason = "utoipa expands `params(Type)` to full paths")]
+
+mod dashboard;
 pub mod databases;
+pub mod events;
 pub mod extract;
+mod history;
+pub mod load;
 pub mod locate;
 pub mod migrations;
 mod openapi;
+mod plans;
 mod settings;
 mod shards;
+mod simulations;
+mod strategies;
 pub mod topology;
 
 use std::sync::Arc;
 
 use axum::{
     Json, Router,
-    extract::{DefaultBodyLimit, Request, State},
+    extract::{Request, State},
     http::{Method, StatusCode, Uri},
     middleware::{self, Next},
     response::{IntoResponse, Response},
@@ -24,12 +33,9 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use self::extract::Body;
 pub use self::openapi::Ranges;
-use crate::{Problem, plane::Plane};
+use crate::{Problem, access, plane::Plane};
 
 pub const PREFIX: &str = "/api/v1";
-const BODY_BYTES: usize = 1 << 20;
-/// Routers report script bodies, as arrays of numbers.
-const LINK_BODY_BYTES: usize = 64 << 20;
 
 /// The state that handlers extract.
 pub type Shared = State<Arc<Plane>>;
@@ -47,19 +53,32 @@ fn documented() -> OpenApiRouter<Arc<Plane>> {
         .routes(routes!(migrations::cancel))
         .routes(routes!(databases::list))
         .routes(routes!(databases::pin, databases::unpin))
+        .routes(routes!(plans::plan))
+        .routes(routes!(plans::rebalance))
+        .routes(routes!(strategies::compare))
+        .routes(routes!(simulations::simulate))
+        .routes(routes!(load::show))
+        .routes(routes!(load::slots))
+        .routes(routes!(history::history))
+        .routes(routes!(history::heatmap))
+        .routes(routes!(load::hot_keys))
+        .routes(routes!(load::alerts))
+        .routes(routes!(events::list))
+        .routes(routes!(events::follow))
         .routes(routes!(settings::show, settings::change))
 }
 
 pub fn routes(plane: Arc<Plane>) -> Router {
     let (api, document) = OpenApiRouter::default().nest(PREFIX, documented()).split_for_parts();
     let document = Json(Arc::new(openapi::complete(document)));
-    api.route(&format!("{PREFIX}/openapi.json"), get(async move || document))
-        .layer(DefaultBodyLimit::max(BODY_BYTES))
+    let routes = api
+        .route(&format!("{PREFIX}/openapi.json"), get(async move || document))
         .layer(middleware::from_fn_with_state(plane.clone(), finish_changes))
-        .route(link::PATH, post(answer_router).layer(DefaultBodyLimit::max(LINK_BODY_BYTES)))
+        .route(link::PATH, post(answer_router))
         .fallback(no_route)
         .method_not_allowed_fallback(no_method)
-        .with_state(plane)
+        .with_state(plane.clone());
+    access::guarded(routes, plane)
 }
 
 /// Runs a change to its end even if its client hangs up, so that none is left half made.
@@ -84,9 +103,11 @@ async fn answer_router(
     crate::link::answer(&plane, request).await.map(Json)
 }
 
-async fn no_route(uri: Uri) -> Problem {
-    let path = uri.path();
-    Problem::not_found(format!("there is nothing at {path:.200}; see {PREFIX}/openapi.json"))
+async fn no_route(method: Method, uri: Uri) -> Result<Response, Problem> {
+    dashboard::serve(&method, &uri).ok_or_else(|| {
+        let path = uri.path();
+        Problem::not_found(format!("there is nothing at {path:.200}; see {PREFIX}/openapi.json"))
+    })
 }
 
 async fn no_method(method: Method, uri: Uri) -> Problem {

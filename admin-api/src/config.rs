@@ -19,6 +19,9 @@ pub struct Config {
     /// For `rediss://` backends and Sentinels.
     pub backend_tls: Option<Arc<rustls::ClientConfig>>,
     pub admin_token: Option<Secret>,
+    /// Names that HTTP clients may call this server by, besides `localhost` and IP addresses.
+    pub allowed_hosts: Vec<String>,
+    pub max_http_body_bytes: usize,
     /// For the key names and values that all running migrations hold together.
     pub mover_memory_bytes: usize,
     /// A router's saved `map.json`, to rebuild the map from when the SQLite file is lost or old.
@@ -36,6 +39,8 @@ impl Config {
             backend_timeout: Duration::from_secs(10),
             backend_tls: None,
             admin_token: None,
+            allowed_hosts: Vec::new(),
+            max_http_body_bytes: 1 << 20,
             mover_memory_bytes: 256 << 20,
             recover_from: None,
         }

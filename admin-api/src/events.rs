@@ -1,13 +1,17 @@
 //! The event log: one line for each change and alert, kept in SQLite.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use sqlx::SqlitePool;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
 use crate::{clock, store};
 
 const KEPT_EVENTS: i64 = 10_000;
 const QUEUED_EVENTS: usize = 1024;
+const MAX_FOLLOWERS: usize = 256;
+const STREAM_BATCH: u32 = 100;
 
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Event {
@@ -26,7 +30,9 @@ pub struct Event {
 pub struct Events {
     queue: mpsc::Sender<Entry>,
     /// Changes whenever events have been stored.
-    pub stored: watch::Receiver<()>,
+    stored: watch::Receiver<()>,
+    /// One permit for each open stream.
+    pub followers: Arc<Semaphore>,
 }
 
 enum Entry {
@@ -39,7 +45,7 @@ impl Events {
         let (queue, entries) = mpsc::channel(QUEUED_EVENTS);
         let (announce, stored) = watch::channel(());
         tokio::spawn(write(pool, entries, announce));
-        Self { queue, stored }
+        Self { queue, stored, followers: Arc::new(Semaphore::new(MAX_FOLLOWERS)) }
     }
 
     /// Logs the event and stores it soon. Never waits.
@@ -58,6 +64,37 @@ impl Events {
             let _ = flushed.await;
         }
     }
+
+    /// Waits for events with a higher id, and returns the oldest. `None` if the store fails.
+    pub async fn next_after(&self, pool: &SqlitePool, id: u64) -> Option<Vec<Event>> {
+        let query = "SELECT id, at_ms, kind, text FROM events WHERE id > ? ORDER BY id LIMIT ?";
+        let mut stored = self.stored.clone();
+        loop {
+            stored.mark_unchanged();
+            let events = select(pool, query, id, STREAM_BATCH).await.ok()?;
+            if !events.is_empty() {
+                return Some(events);
+            }
+            stored.changed().await.ok()?;
+        }
+    }
+}
+
+/// Events with a lower id, newest first.
+pub async fn before(pool: &SqlitePool, id: u64, limit: u32) -> sqlx::Result<Vec<Event>> {
+    let query = "SELECT id, at_ms, kind, text FROM events WHERE id < ? ORDER BY id DESC LIMIT ?";
+    select(pool, query, id, limit).await
+}
+
+async fn select(
+    pool: &SqlitePool,
+    query: &'static str,
+    id: u64,
+    limit: u32,
+) -> sqlx::Result<Vec<Event>> {
+    let query = sqlx::query_as(query).bind(i64::try_from(id).unwrap_or(i64::MAX)).bind(limit);
+    let rows = query.fetch_all(pool).await?.into_iter();
+    Ok(rows.map(|(id, at_ms, kind, text)| Event { id, at_ms, kind, text }).collect())
 }
 
 async fn write(pool: SqlitePool, mut queue: mpsc::Receiver<Entry>, announce: watch::Sender<()>) {

@@ -3,8 +3,8 @@
 //! It is never on a request's path. It decides who owns each slot, writes that down, and tells the
 //! routers and the backends.
 
-#![allow(dead_code)] // Until the metrics and the event routes land.
-
+mod access;
+mod alerts;
 mod api;
 mod backend;
 mod clock;
@@ -12,12 +12,16 @@ mod cluster;
 mod config;
 mod events;
 mod link;
+mod load;
+mod metrics;
 mod migration;
 mod mover;
 mod pin;
 mod plane;
+mod planning;
 mod problem;
 mod routers;
+mod sample;
 mod settings;
 mod standstill;
 mod start;
@@ -32,11 +36,16 @@ pub use crate::{config::Config, problem::Problem, start::StartError};
 
 /// The JSON documents of the API, for its clients.
 pub mod model {
+    pub use crate::alerts::{Alert, AlertKind, Severity};
     pub use crate::api::databases::DatabaseView;
+    pub use crate::api::events::EventPage;
+    pub use crate::api::load::Load;
     pub use crate::api::locate::Location;
     pub use crate::api::topology::{Link, ReplicaView, ShardView, Topology};
     pub use crate::events::Event;
+    pub use crate::load::hot_keys::HotKey;
     pub use crate::migration::{Migration, MigrationState, Transfer};
+    pub use crate::planning::view::{Holding, PlanView};
     pub use crate::routers::RouterView;
     pub use crate::settings::Settings;
 }
@@ -52,6 +61,10 @@ impl ControlPlane {
         plane.spawn(backend::watch::run(plane.clone()));
         plane.spawn(migration::schedule::run(plane.clone()));
         plane.spawn(routers::report_losses(plane.clone()));
+        plane.spawn(load::run(plane.clone()));
+        plane.spawn(sample::run(plane.clone()));
+        plane.spawn(alerts::run(plane.clone()));
+        plane.spawn(planning::automatic::run(plane.clone()));
         Ok(Self(plane))
     }
 
@@ -70,7 +83,7 @@ impl ControlPlane {
     }
 
     pub fn metrics(&self) -> String {
-        "# EOF\n".into()
+        metrics::render(&self.0)
     }
 
     /// Stops all work. Migrations carry on at the next start.

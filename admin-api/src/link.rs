@@ -36,7 +36,7 @@ pub async fn answer(plane: &Arc<Plane>, request: Request) -> Result<Answer, Prob
         }
         Message::Ack(ack) => plane.routers.acknowledge(&router, ack),
         Message::Confirm { shard } => map = Some(confirm(plane, &shard).await?),
-        Message::Load(_) => {}
+        Message::Load(load) => plane.meter.report(&router, load),
         Message::Scripts { bodies } => scripts::remember(plane, bodies).await?,
         Message::ScriptsFlushed => scripts::forget_all(plane).await?,
         Message::FunctionsChanged { shard } => libraries::snapshot(plane, &shard).await?,

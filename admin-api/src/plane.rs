@@ -14,11 +14,16 @@ use tokio::{
 
 use crate::{
     Config, Problem,
+    alerts::Alerts,
     backend::{Backends, keeper::Keepers, scripts::Flushes},
     cluster::Cluster,
     events::Events,
+    load::Meter,
+    metrics::Answers,
     migration::Migrations,
+    planning::Planner,
     routers::Routers,
+    sample::Sample,
     store::Store,
 };
 
@@ -36,6 +41,11 @@ pub struct Plane {
     pub layout: RwLock<()>,
     /// One hold at a time, so that no request waits for two.
     pub turn: tokio::sync::Mutex<()>,
+    pub meter: Meter,
+    pub sample: Sample,
+    pub planner: Planner,
+    pub alerts: Alerts,
+    pub answers: Answers,
     /// Taken while shards and replicas are added or removed, so that each check sees the last.
     pub membership: tokio::sync::Mutex<()>,
     pub tasks: Mutex<JoinSet<()>>,

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use slotwise_topology::{Policy, ReplicaReads};
 
-use crate::Problem;
+use crate::{Problem, alerts::Thresholds, planning::automatic::AutoRebalance};
 
 /// In a `PATCH`, fields that are left out stay as they are.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -27,6 +27,11 @@ pub struct Settings {
     /// How long a primary must be silent before the Sentinels replace it.
     #[schema(minimum = 100, maximum = 3600000, example = 3000)]
     pub down_after_ms: u32,
+    /// The pace, for each shard, of the scan that measures keys and memory per slot. 0 stops it.
+    #[schema(maximum = 1000000, example = 10000)]
+    pub sample_keys_per_sec: u32,
+    pub alerts: Thresholds,
+    pub auto_rebalance: AutoRebalance,
 }
 
 impl Default for Settings {
@@ -40,6 +45,9 @@ impl Default for Settings {
             replication_factor: 1,
             max_replica_lag_ms: 3000,
             down_after_ms: 3000,
+            sample_keys_per_sec: 10_000,
+            alerts: Thresholds::default(),
+            auto_rebalance: AutoRebalance::default(),
         }
     }
 }
@@ -51,7 +59,9 @@ impl Settings {
         within("replication_factor", self.replication_factor, 1, 16)?;
         within("max_replica_lag_ms", self.max_replica_lag_ms, 100, 3_600_000)?;
         within("down_after_ms", self.down_after_ms, 100, 3_600_000)?;
-        Ok(())
+        within("sample_keys_per_sec", self.sample_keys_per_sec, 0, 1_000_000)?;
+        self.alerts.check()?;
+        self.auto_rebalance.check()
     }
 
     /// The part that travels in the map.

@@ -34,6 +34,13 @@ pub struct ControlPlane {
     /// The memory that migrations may use for their lists of keys
     #[arg(long, value_name = "SIZE", default_value_t = Size(Config::new("").mover_memory_bytes))]
     pub mover_memory: Size,
+    /// A host name by which browsers and the command line reach the API. Repeats. localhost and
+    /// IP addresses always work
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = values::host)]
+    pub http_host: Vec<String>,
+    /// The longest body of a request to the API
+    #[arg(long, value_name = "SIZE", default_value_t = Size(Config::new("").max_http_body_bytes))]
+    pub max_http_body: Size,
     /// Rebuild a lost or outdated map from a router's saved map.json
     #[arg(long, value_name = "FILE")]
     pub recover_from: Option<PathBuf>,
@@ -53,6 +60,8 @@ impl ControlPlane {
         config.backend_timeout = process.backends.backend_timeout;
         config.backend_tls = Some(process.backends.tls()?);
         config.mover_memory_bytes = self.mover_memory.0;
+        config.allowed_hosts = self.http_host.clone();
+        config.max_http_body_bytes = self.max_http_body.0;
         config.recover_from = self.recover_from.clone();
         Ok(config)
     }

@@ -57,6 +57,9 @@ pub struct Paging {
     /// Only migrations with a lower id.
     #[param(nullable = false)]
     before: Option<u64>,
+    /// Only those that are queued, running or paused.
+    #[serde(default)]
+    unfinished: bool,
 }
 
 pub fn accepted(migration: Migration) -> Response {
@@ -94,11 +97,20 @@ pub async fn start(
 pub async fn list(State(plane): Shared, Query(paging): Query<Paging>) -> Result<Response, Problem> {
     let limit = paging.limit.unwrap_or(100);
     within("limit", limit, 1, 1000)?;
-    let mut page = plane.migrations.page(paging.before, limit + 1).await?;
+    let mut page = if paging.unfinished {
+        let older = |migration: &Migration| paging.before.is_none_or(|id| migration.id < id);
+        plane.migrations.unfinished().into_iter().rev().filter(older).collect()
+    } else {
+        plane.migrations.page(paging.before, limit + 1).await?
+    };
+    let filter = if paging.unfinished { "&unfinished=true" } else { "" };
     let more = page.len() > limit as usize;
     page.truncate(limit as usize);
     let next = page.last().filter(|_| more).map(|Migration { id, .. }| {
-        (header::LINK, format!("<{PREFIX}/migrations?limit={limit}&before={id}>; rel=\"next\""))
+        (
+            header::LINK,
+            format!("<{PREFIX}/migrations?limit={limit}&before={id}{filter}>; rel=\"next\""),
+        )
     });
     Ok((AppendHeaders(next), Json(page)).into_response())
 }
