@@ -2,10 +2,16 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod configuration;
 mod differential;
+mod events;
 mod full_disk;
 pub mod harness;
+mod hot_key_copies;
+mod load;
+mod metrics;
 mod migrations;
+mod plans;
 mod simulate;
 mod tls;
