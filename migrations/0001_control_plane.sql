@@ -5,6 +5,8 @@ CREATE TABLE cluster (
     map TEXT NOT NULL,
     -- JSON: for each shard, the slots of which it may hold copies that the mover must delete.
     copies TEXT NOT NULL,
+    -- JSON: the members that must become replicas, whatever they hold.
+    deposed TEXT NOT NULL,
     -- JSON: the settings that routers do not need.
     settings TEXT NOT NULL
 ) STRICT;

@@ -12,11 +12,13 @@ pub mod locate;
 pub mod migrations;
 mod openapi;
 mod plans;
+mod replicas;
 mod settings;
 mod shards;
 mod simulations;
 mod strategies;
 pub mod topology;
+mod upkeep;
 
 use std::sync::Arc;
 
@@ -51,6 +53,13 @@ fn documented() -> OpenApiRouter<Arc<Plane>> {
         .routes(routes!(migrations::pause))
         .routes(routes!(migrations::resume))
         .routes(routes!(migrations::cancel))
+        .routes(routes!(replicas::add))
+        .routes(routes!(replicas::remove))
+        .routes(routes!(replicas::fail_over))
+        .routes(routes!(replicas::plan))
+        .routes(routes!(upkeep::check))
+        .routes(routes!(upkeep::repair))
+        .routes(routes!(upkeep::back_up))
         .routes(routes!(databases::list))
         .routes(routes!(databases::pin, databases::unpin))
         .routes(routes!(plans::plan))

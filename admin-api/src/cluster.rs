@@ -12,6 +12,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard, watch};
 
 use crate::{
     Problem,
+    replicas::Deposed,
     settings::Settings,
     store::{self, Statement, from_json, to_json},
 };
@@ -21,6 +22,7 @@ use crate::{
 pub struct State {
     pub map: Map,
     pub copies: Copies,
+    pub deposed: Deposed,
     pub settings: Settings,
 }
 
@@ -58,24 +60,33 @@ pub struct Draft {
 }
 
 impl State {
+    pub fn new(map: Map) -> Self {
+        let (copies, deposed, settings) = Default::default();
+        Self { map, copies, deposed, settings }
+    }
+
     pub async fn load(pool: &SqlitePool) -> sqlx::Result<Option<Self>> {
-        let row: Option<(String, String, String)> =
-            sqlx::query_as("SELECT map, copies, settings FROM cluster")
+        let row: Option<(String, String, String, String)> =
+            sqlx::query_as("SELECT map, copies, deposed, settings FROM cluster")
                 .fetch_optional(pool)
                 .await?;
-        let Some((map, copies, settings)) = row else { return Ok(None) };
+        let Some((map, copies, deposed, settings)) = row else { return Ok(None) };
         Ok(Some(Self {
             map: from_json(&map)?,
             copies: from_json(&copies)?,
+            deposed: from_json(&deposed)?,
             settings: from_json(&settings)?,
         }))
     }
 
     pub fn save(&self) -> Statement {
-        sqlx::query("REPLACE INTO cluster (id, map, copies, settings) VALUES (1, ?, ?, ?)")
-            .bind(to_json(&self.map))
-            .bind(to_json(&self.copies))
-            .bind(to_json(&self.settings))
+        sqlx::query(
+            "REPLACE INTO cluster (id, map, copies, deposed, settings) VALUES (1, ?, ?, ?, ?)",
+        )
+        .bind(to_json(&self.map))
+        .bind(to_json(&self.copies))
+        .bind(to_json(&self.deposed))
+        .bind(to_json(&self.settings))
     }
 }
 
@@ -232,7 +243,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let store = Store::open(directory.path()).await.unwrap();
         let map = Map::new(ClusterId::from_random(1), 16);
-        let state = State { map, copies: Copies::default(), settings: Settings::default() };
+        let state = State::new(map);
         let cluster = Cluster::new(store.pool.clone(), state);
 
         let mut draft = cluster.edit().await;

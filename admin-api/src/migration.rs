@@ -13,7 +13,7 @@ use slotwise_topology::{ShardId, SlotSet};
 
 pub use self::{
     queue::{Change, Order, change, submit},
-    registry::Migrations,
+    registry::{Migrations, cancel_all},
 };
 use crate::api::Ranges;
 

@@ -22,8 +22,10 @@ use crate::{
     metrics::Answers,
     migration::Migrations,
     planning::Planner,
+    replicas::Healths,
     routers::Routers,
     sample::Sample,
+    sentinel::Lines,
     store::Store,
 };
 
@@ -34,6 +36,8 @@ pub struct Plane {
     pub routers: Routers,
     pub backends: Backends,
     pub keepers: Keepers,
+    pub replicas: Healths,
+    pub sentinels: Lines,
     pub script_flushes: Flushes,
     pub migrations: Migrations,
     pub events: Events,
@@ -48,6 +52,8 @@ pub struct Plane {
     pub answers: Answers,
     /// Taken while shards and replicas are added or removed, so that each check sees the last.
     pub membership: tokio::sync::Mutex<()>,
+    /// A check reads every key name, so only one runs at a time.
+    pub checking: tokio::sync::Mutex<()>,
     pub tasks: Mutex<JoinSet<()>>,
 }
 

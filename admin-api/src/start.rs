@@ -13,17 +13,20 @@ use crate::{
         Backends,
         keeper::{self, Keepers, Need},
         libraries::{self, Libraries},
+        members,
         scripts::Flushes,
         vet,
     },
-    cluster::{Cluster, Copies, State},
+    backup,
+    cluster::{Cluster, State},
     events::Events,
-    migration::Migrations,
+    migration::{self, Migrations},
     mover::handover,
     pin,
     plane::Plane,
+    recover,
     routers::Routers,
-    settings::Settings,
+    sentinel,
     store::{self, Store},
 };
 
@@ -55,24 +58,16 @@ pub async fn open(config: Config) -> Result<Arc<Plane>, StartError> {
     let connector = Connector { tls: config.backend_tls.clone(), timeout: config.backend_timeout };
     let events = Events::start(store.pool.clone());
     let stored = State::load(&store.pool).await?;
-    let restarted = stored.is_some();
-    let state = match stored {
-        Some(state) => state,
-        None => {
-            let (map, libraries) = first_map(&config, &connector).await?;
-            let state = State { map, copies: Copies::default(), settings: Settings::default() };
-            let mut statements = libraries::save(libraries);
-            statements.push(state.save());
-            store::commit(&store.pool, statements).await?;
-            events.record("cluster_created", format!("cluster {} was created", state.map.cluster));
-            state
-        }
-    };
+    let restarted = stored.is_some() || config.recover_from.is_some();
+    let state = settle_state(&config, &connector, &store, &events, stored).await?;
     let cluster = Cluster::new(store.pool.clone(), state);
     let plane = Arc::new(Plane {
         keepers: Keepers::new(&cluster.map()),
         script_flushes: Flushes::load(&store.pool).await?,
         migrations: Migrations::load(store.pool.clone(), config.mover_memory_bytes).await?,
+        replicas: Default::default(),
+        sentinels: Default::default(),
+        checking: Default::default(),
         layout: Default::default(),
         turn: Default::default(),
         backends: Backends::new(connector, cluster.clone()),
@@ -93,11 +88,51 @@ pub async fn open(config: Config) -> Result<Arc<Plane>, StartError> {
     Ok(plane)
 }
 
+/// The stored state, or else a recovered or a first one, which is then stored.
+async fn settle_state(
+    config: &Config,
+    connector: &Connector,
+    store: &Store,
+    events: &Events,
+    stored: Option<State>,
+) -> Result<State, StartError> {
+    let saved = match &config.recover_from {
+        Some(path) => Some(recover::read(path).await?),
+        None => None,
+    };
+    if let Some(saved) = &saved
+        && let Some(recovered) = recover::rebuild(connector, stored.as_ref(), saved).await?
+    {
+        let libraries = libraries::save(recovered.libraries);
+        let statements = [recovered.state.save()].into_iter().chain(libraries);
+        let statements = statements.chain(migration::cancel_all(&store.pool).await?);
+        store::commit(&store.pool, statements.collect()).await?;
+        events.record("map_recovered", recovered.account);
+        return Ok(recovered.state);
+    }
+    if let Some(mut state) = stored {
+        let saved = saved.iter().flat_map(|map| &map.shards).flat_map(members);
+        let known: Vec<_> = config.backends.iter().chain(saved).collect();
+        if backup::restore_logins(&mut state.map, &known) {
+            state.save().execute(&store.pool).await?;
+        }
+        return Ok(state);
+    }
+    let (mut map, libraries) = first_map(config, connector).await?;
+    map.sentinels = config.sentinels.clone();
+    let (state, mut statements) = (State::new(map), libraries::save(libraries));
+    statements.push(state.save());
+    store::commit(&store.pool, statements).await?;
+    events.record("cluster_created", format!("cluster {} was created", state.map.cluster));
+    Ok(state)
+}
+
 /// Ends the holds that the last run left, unless the backends show that this process is not the
 /// cluster's authority. It then stays up, halted, to say why.
 async fn carry_on(plane: &Plane) -> Result<(), Problem> {
     join_all(plane.map().shards.iter().map(|shard| first_contact(plane, shard))).await;
     if plane.cluster.halted().is_none() {
+        sentinel::follow(plane).await?;
         let mut draft = plane.cluster.edit().await;
         handover::recover(&mut draft);
         draft.commit().await?;

@@ -27,6 +27,7 @@ pub type Statement = sqlx::query::Query<'static, Sqlite, SqliteArguments>;
 
 pub struct Store {
     pub pool: SqlitePool,
+    pub backing_up: tokio::sync::Mutex<()>,
     lock: File,
 }
 
@@ -59,7 +60,7 @@ impl Store {
             MigrateError::VersionMissing(_) => StartError::NewerStore(path),
             other => StartError::Store(other.into()),
         })?;
-        Ok(Self { pool, lock })
+        Ok(Self { pool, backing_up: Default::default(), lock })
     }
 
     pub async fn close(&self) {

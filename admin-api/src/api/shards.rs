@@ -19,7 +19,7 @@ use crate::{
     Problem,
     backend::{
         keeper::{self, Need},
-        vet,
+        members, vet,
     },
     plane::Plane,
     problem::counted,
@@ -196,6 +196,7 @@ pub async fn remove(State(plane): Shared, Path(id): Path<ShardId>) -> Result<Sta
         draft.map.shards.retain(|shard| shard.id != id);
         draft.map.unpublished.retain(|unpublished| unpublished.source != id);
         draft.copies.remove(&id, &SlotSet::all());
+        draft.deposed.0.retain(|address| members(&shard).all(|member| member.address != *address));
         plane.routers.wait_for(draft.commit().await?.epoch).await;
         Ok(shard)
     };

@@ -2,7 +2,7 @@
 
 use axum::{Json, extract::State};
 use serde::{Deserialize, Serialize};
-use slotwise_topology::{ClusterId, Epoch, Replica, Shard, ShardId, SlotSet};
+use slotwise_topology::{ClusterId, Epoch, Shard, ShardId, SlotSet};
 
 use super::{Ranges, Shared};
 use crate::{plane::Plane, routers::RouterView};
@@ -116,7 +116,7 @@ fn view_at(plane: &Plane, shard: &Shard, first_port: u16) -> ShardView {
     ShardView {
         id: shard.id.clone(),
         primary: shard.primary.to_string(),
-        replicas: shard.replicas.iter().map(replica_view).collect(),
+        replicas: shard.replicas.iter().map(|replica| plane.replicas.view(replica)).collect(),
         weight: shard.weight,
         zone: shard.zone.clone(),
         cluster_port: first_port.saturating_add(shard.port_offset),
@@ -127,16 +127,5 @@ fn view_at(plane: &Plane, shard: &Shard, first_port: u16) -> ShardView {
         keys: info.keys(),
         used_memory_bytes: info.number("used_memory"),
         max_memory_bytes: Some(info.number("maxmemory")).filter(|&limit| limit > 0),
-    }
-}
-
-fn replica_view(replica: &Replica) -> ReplicaView {
-    ReplicaView {
-        address: replica.endpoint.to_string(),
-        zone: replica.zone.clone(),
-        link: Link::Down,
-        lag_bytes: None,
-        lag_ms: None,
-        readable: replica.readable,
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use slotwise_resp::{Connection, Error, Reply, command, info_field};
+use slotwise_topology::Address;
 
 #[derive(Clone, Debug, Default)]
 pub struct Info(Arc<str>);
@@ -45,6 +46,27 @@ impl Info {
 
     pub fn is_primary(&self) -> bool {
         self.text("role") == Some("master")
+    }
+
+    /// The server that this one is set to follow.
+    pub fn upstream(&self) -> Option<Address> {
+        Some(Address {
+            host: self.text("master_host")?.into(),
+            port: self.text("master_port")?.parse().ok()?,
+        })
+    }
+
+    /// The replicas that are connected, each with whether it has its first copy.
+    pub fn replicas(&self) -> impl Iterator<Item = (Address, bool)> {
+        self.0.lines().filter_map(|line| {
+            let (_, fields) = line.strip_prefix("slave")?.split_once(':')?;
+            // Tools that only fetch a copy have no port.
+            let port = part(fields, "port")?.parse().ok().filter(|&port| port != 0)?;
+            Some((
+                Address { host: part(fields, "ip")?.into(), port },
+                part(fields, "state")? == "online",
+            ))
+        })
     }
 
     /// The databases that hold keys.

@@ -117,6 +117,7 @@ async fn try_target(
 ) -> Result<(), Failure> {
     let mut target = Peer::open(plane, id).await?;
     let info = target.info().await?;
+    target.expect_quorum(plane, target.shard_in(&plane.map())?.replicas.len())?;
     let needed: u64 = samples.iter().filter_map(|s| s.outgoing.get(id)).map(|t| t.bytes).sum();
     if needed > info.free_bytes() && !(allow_eviction && info.evicts()) {
         let or_evict = if info.evicts() { ", or pass allow_eviction if it is a cache" } else { "" };

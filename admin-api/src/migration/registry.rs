@@ -17,7 +17,11 @@ use super::{
     Migration, MigrationState,
     job::{Job, Stored},
 };
-use crate::{Problem, plane::lock, store::from_json};
+use crate::{
+    Problem,
+    plane::lock,
+    store::{Statement, from_json},
+};
 
 /// Below this a lane could not hold one batch.
 const LEAST_SHARE_BYTES: usize = 256 << 10;
@@ -49,12 +53,8 @@ pub struct Totals {
 
 impl Migrations {
     pub async fn load(pool: SqlitePool, memory_bytes: usize) -> sqlx::Result<Self> {
-        let rows = sqlx::query_scalar("SELECT body FROM migrations WHERE NOT finished");
-        let (rows, mut jobs): (Vec<String>, _) = (rows.fetch_all(&pool).await?, BTreeMap::new());
-        for row in rows {
-            let job = Job::new(from_json(&row)?);
-            jobs.insert(job.id, Arc::new(job));
-        }
+        let jobs = load_unfinished(&pool).await?.into_iter().map(Job::new);
+        let jobs = jobs.map(|job| (job.id, Arc::new(job))).collect();
         let (jobs, totals, lanes) = (Arc::new(Mutex::new(jobs)), Mutex::default(), Arc::default());
         let (scheduler, requests) = mpsc::channel(16);
         Ok(Self { pool, jobs, scheduler, requests: requests.into(), totals, memory_bytes, lanes })
@@ -128,4 +128,19 @@ impl Migrations {
     pub fn memory_share(&self) -> usize {
         (self.memory_bytes / (Arc::strong_count(&self.lanes) - 1).max(1)).max(LEAST_SHARE_BYTES)
     }
+}
+
+async fn load_unfinished(pool: &SqlitePool) -> sqlx::Result<Vec<Stored>> {
+    let rows = sqlx::query_scalar("SELECT body FROM migrations WHERE NOT finished");
+    rows.fetch_all(pool).await?.iter().map(|row: &String| from_json(row)).collect()
+}
+
+/// For a store that is older than the map: nobody knows what became of its migrations.
+pub async fn cancel_all(pool: &SqlitePool) -> sqlx::Result<Vec<Statement>> {
+    let cancel = |mut stored: Stored| {
+        stored.migration.finish(MigrationState::Cancelled);
+        stored.migration.error = Some("the map was recovered from a router's".into());
+        stored.save()
+    };
+    Ok(load_unfinished(pool).await?.into_iter().map(cancel).collect())
 }

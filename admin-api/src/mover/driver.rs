@@ -7,6 +7,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     Failure, Peer,
+    copier::Copier,
     handover::{Handover, Parcel, Report, Step},
     wave::{BigKeys, Wave, Workers},
 };
@@ -16,6 +17,7 @@ use crate::{
         keeper::{self, Need},
     },
     plane::Plane,
+    sentinel::{self, Verdict},
     standstill::{SILENCE, STORE_RETRY},
 };
 
@@ -84,6 +86,17 @@ async fn sync(plane: &Plane, peer: &Peer, need: Need) -> Result<(), Failure> {
     keeper::sync(plane, &peer.shard, need).await.map_err(|error| peer.failure(error))
 }
 
+/// Routers follow the Sentinels by themselves, and may have written to a primary that is not yet in
+/// the map. Those that have acknowledged the hold heard of it before we ask.
+async fn expect_no_failover(plane: &Plane, peer: &Peer) -> Result<(), Failure> {
+    match sentinel::consult(plane, peer.shard_in(&plane.map())?).await {
+        Verdict::Replaced => {
+            Err(Failure::Passing(format!("the Sentinels are replacing {}", peer.label)))
+        }
+        Verdict::Calm | Verdict::Unsure => Ok(()),
+    }
+}
+
 impl Driver<'_, '_> {
     async fn perform(&mut self, step: Step) -> Result<Report, Failure> {
         let plane = self.plane;
@@ -135,14 +148,22 @@ impl Driver<'_, '_> {
                 true
             }
             Step::LastCopy => self.wave.last_copy(self.workers, self.big_keys, deadline).await?,
-            _ => {
-                let info = self.wave.check_target(self.workers).await?;
-                let replicas =
-                    self.workers.copier.target.replicas_by(plane, &info, deadline).await?;
-                replicas.map(|confirmed| self.confirmed = confirmed).is_ok()
-            }
+            _ => self.confirm(deadline).await?,
         };
         Ok(if in_time { Report::Done } else { Report::Failed })
+    }
+
+    /// Returns whether the target's replicas had the copies in time.
+    async fn confirm(&mut self, deadline: Instant) -> Result<bool, Failure> {
+        let (plane, info) = (self.plane, self.wave.check_target(self.workers).await?);
+        let Copier { source, target, .. } = &mut self.workers.copier;
+        let Ok(confirmed) = target.replicas_by(plane, &info, deadline).await? else {
+            return Ok(false);
+        };
+        target.expect_quorum(plane, confirmed.len())?;
+        self.confirmed = confirmed;
+        tokio::try_join!(expect_no_failover(plane, source), expect_no_failover(plane, target))?;
+        Ok(true)
     }
 
     async fn commit(&mut self) -> Result<Report, Failure> {

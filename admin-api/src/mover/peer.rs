@@ -13,6 +13,7 @@ use crate::{
         followers::{Followers, Position},
     },
     plane::Plane,
+    problem::counted,
 };
 
 /// How long replicas get to catch up while no client waits.
@@ -157,6 +158,19 @@ impl Peer {
         let (map, position) = (plane.map(), Position::of_primary(info));
         let shard = self.shard_in(&map)?;
         Ok(self.followers.reach(&plane.backends, shard, &position, deadline).await)
+    }
+
+    /// Keys that reached a write quorum on their source must have one here too.
+    pub fn expect_quorum(&self, plane: &Plane, replicas: usize) -> Result<(), Failure> {
+        let quorum = plane.map().policy.write_quorum as usize;
+        if replicas + 1 >= quorum {
+            return Ok(());
+        }
+        Err(Failure::Passing(format!(
+            "{} has {} up, too few for the write quorum of {quorum}; add one",
+            self.label,
+            counted(replicas as u64, "replica")
+        )))
     }
 
     /// Waits until the live replicas have everything sent so far.

@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use slotwise_topology::{ShardId, SlotSet, names::is_internal};
 
 use super::{Failure, Peer, copier::encoded, marks::Marks, pieces::slot_of_temporary, scan::Scan};
-use crate::plane::Plane;
+use crate::{
+    backend::keeper::{self, Need},
+    plane::Plane,
+};
 
 const EXAMPLES: usize = 5;
 
@@ -32,6 +35,12 @@ pub async fn sweep(
     let (before, mut found) = (peer.info().await?, BTreeMap::<u32, Found>::new());
     if before.keys() == 0 {
         return Ok(found);
+    }
+    if !delete.is_empty() {
+        // Its record may show that our map is not the newest, or still invite routers to these keys.
+        keeper::sync(plane, &peer.shard, Need::Record)
+            .await
+            .map_err(|error| peer.failure(error))?;
     }
     let mut scan = Scan::start(plane, &peer.shard).await?;
     while let Some(page) = scan.next().await? {
