@@ -102,7 +102,9 @@ impl Hub {
         }
     }
 
+    /// Never older than a worker's: the lock waits for a view that is being handed out.
     pub fn current_view(&self) -> Arc<View> {
+        let _publishing = lock(&self.knowledge);
         self.view.borrow().clone()
     }
 
