@@ -58,10 +58,18 @@ pub async fn attempt(
         }
         return Ok(None);
     }
-    if effect == Effect::Write && !track {
-        // Redis checks every stream before it delivers from any.
+    if effect == Effect::Write && !track && runs.len() > 1 {
+        // Redis checks every stream before it delivers from any. So a run that will fail goes first.
         for (shard, run) in &runs {
-            result_of(cx, ask(*shard, pop.rehearsal(run), Effect::Look)).await?;
+            let (link, probes) = (admitted.link(*shard), pop.probes(run));
+            let ticket = cx.with(|worker, c| {
+                worker.ask_atomically(c, &link, &probes, run.len(), Effect::Look)
+            });
+            if results(&cx.reply(ticket).await)?.iter().any(|result| result.is_error())
+                && let Some(found) = result_of(cx, ask(*shard, pop.for_run(run), effect)).await?
+            {
+                return Ok(Some(found));
+            }
         }
     }
     let mut found = Vec::new();

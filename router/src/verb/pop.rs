@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use slotwise_resp::{Args, Frame, command, encode, parse_integer};
+use slotwise_resp::{Args, Frame, command, encode};
 use slotwise_topology::Slot;
 
 use super::encoded;
@@ -13,9 +13,6 @@ use crate::{
     view::View,
     worker::Micros,
 };
-
-/// The highest id that `XREADGROUP` does not take for `>`.
-const LAST_ID: &[u8] = b"18446744073709551615-18446744073709551614";
 
 pub struct Pop {
     pub command: &'static Command,
@@ -94,21 +91,20 @@ impl Pop {
         encoded(|out| encode::command(out, &arguments))
     }
 
+    /// Commands without effect, of which one fails if an `XREADGROUP` for this run would.
+    pub fn probes(&self, run: &Range<usize>) -> Vec<u8> {
+        let options = &self.arguments[..self.keys.start];
+        let group = options.windows(2).find(|pair| pair[0].eq_ignore_ascii_case(b"GROUP"));
+        let group = group.map_or(&[][..], |pair| &pair[1]);
+        let probe = |key: usize| {
+            let id = Some(&self.arguments[self.keys.end + key][..]).filter(|id| *id != b">");
+            command!["XPENDING", self.keys()[key], group, id.unwrap_or(b"0"), "+", "0"]
+        };
+        run.clone().flat_map(probe).collect()
+    }
+
     /// The command for one run of its keys.
     pub fn for_run(&self, run: &Range<usize>) -> Vec<u8> {
-        self.with_ids(run, |id| id)
-    }
-
-    /// An `XREADGROUP` that fails as the real one would, but reads nothing.
-    pub fn rehearsal(&self, run: &Range<usize>) -> Vec<u8> {
-        let is_id = |id: &[u8]| {
-            id.splitn(2, |&byte| byte == b'-')
-                .all(|part| parse_integer(part).is_some_and(|number| number >= 0))
-        };
-        self.with_ids(run, |id| if id == b">" || is_id(id) { LAST_ID } else { id })
-    }
-
-    fn with_ids<'a>(&'a self, run: &Range<usize>, id: impl Fn(&'a [u8]) -> &'a [u8]) -> Vec<u8> {
         let (before, after) =
             (&self.arguments[..self.keys.start], &self.arguments[self.keys.end..]);
         let (count, run) = (run.len().to_string(), run.start..run.end.min(self.keys.len()));
@@ -116,7 +112,7 @@ impl Pop {
             before.iter().chain(&self.keys()[run.clone()]).map(Vec::as_slice).collect();
         match self.command.keys {
             Keys::Streams if !self.keys.is_empty() => {
-                arguments.extend(after[run].iter().map(|given| id(given)))
+                arguments.extend(after[run].iter().map(Vec::as_slice))
             }
             _ => arguments.extend(after.iter().map(Vec::as_slice)),
         }
