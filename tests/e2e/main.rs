@@ -13,5 +13,6 @@ mod load;
 mod metrics;
 mod migrations;
 mod plans;
+mod router;
 mod simulate;
 mod tls;
