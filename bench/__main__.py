@@ -10,12 +10,13 @@ from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
-from . import chart, placement, resharding, routing
+from . import chart, memory, placement, resharding, routing
 from .lab import ALL_CORES, Options
 from .results import Result
 
 WORKLOADS: dict[str, Callable[[Options], Result]] = {
     **routing.WORKLOADS,
+    **memory.WORKLOADS,
     **resharding.WORKLOADS,
     **placement.WORKLOADS,
 }

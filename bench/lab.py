@@ -53,8 +53,11 @@ class Server:
         return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
 
     def peak_memory_bytes(self) -> int:
+        return self.memory_bytes("VmHWM")
+
+    def memory_bytes(self, kind: str = "VmRSS") -> int:
         lines = Path(f"/proc/{self.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) * 1024 for line in lines if line.startswith("VmHWM"))
+        return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(kind))
 
     def backend_statistic(self, name: str) -> list[int]:
         return [Client(port).statistic(name) for port in self.backends]

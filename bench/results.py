@@ -17,6 +17,8 @@ COLUMNS = {
     "seconds": ("Seconds", ".2f"),
     "keys_moved": ("Keys moved", ",.0f"),
     "peak_mb": ("Peak MB", ".0f"),
+    "after_mb": ("MB afterwards", ".0f"),
+    "kb_per_client": ("KB per client", ".2f"),
     "busiest_share": ("Busiest shard's share", ".1%"),
     "backend_reads": ("Reads that reach the hot key's shard", ",.0f"),
     "hit_ratio": ("Hit ratio", ".2%"),
