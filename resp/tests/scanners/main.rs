@@ -1,73 +1,11 @@
 //! However the bytes are split into reads, the scanners find the same frames.
 #![allow(clippy::unwrap_used)]
 
+mod feed;
+
+use feed::{AT_ONCE, commands, replies};
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
-use slotwise_resp::{
-    Args, BadReply, Frame, ProtocolError, ReplyScanner, RequestLimits, RequestScanner, Scanned,
-    encode, inline,
-};
-
-type Command = Vec<Vec<u8>>;
-
-/// The lengths that the input has after each read.
-fn reads(total: usize, steps: &[usize]) -> impl Iterator<Item = usize> {
-    let ends = steps.iter().cycle().scan(0, |end, step| {
-        *end += step;
-        Some(*end)
-    });
-    ends.take_while(move |end| *end < total).chain([total])
-}
-
-fn commands(input: &[u8], steps: &[usize]) -> (Vec<Command>, Option<ProtocolError>) {
-    let limits = RequestLimits { arguments: 100, value_bytes: 1000, inline_bytes: 60 };
-    let (mut scanner, mut spans, mut found, mut start) =
-        (RequestScanner::default(), vec![], vec![], 0);
-    for end in reads(input.len(), steps) {
-        loop {
-            let rest = &input[start..end];
-            let mut array = Vec::new();
-            start += match scanner.scan(rest, &limits, &mut spans) {
-                Ok(Scanned::Incomplete(needed)) => {
-                    assert!(needed > rest.len());
-                    break;
-                }
-                Ok(Scanned::Array(length)) => {
-                    array.extend_from_slice(&rest[..length]);
-                    length
-                }
-                Ok(Scanned::Inline(length)) => {
-                    match inline::to_array(&rest[..length], &mut array) {
-                        Ok(()) => {
-                            scanner.scan(&array, &limits, &mut spans).unwrap();
-                            length
-                        }
-                        Err(error) => return (found, Some(error)),
-                    }
-                }
-                Err(error) => return (found, Some(error)),
-            };
-            found.push(Args::new(&array, &spans).from(0).map(<[u8]>::to_vec).collect());
-        }
-    }
-    (found, None)
-}
-
-fn replies(input: &[u8], steps: &[usize]) -> (Vec<Vec<u8>>, Option<BadReply>) {
-    let (mut scanner, mut found, mut start) = (ReplyScanner::default(), vec![], 0);
-    for end in reads(input.len(), steps) {
-        loop {
-            match scanner.scan(&input[start..end]) {
-                Ok(Some(length)) => {
-                    found.push(input[start..start + length].to_vec());
-                    start += length;
-                }
-                Ok(None) => break,
-                Err(error) => return (found, Some(error)),
-            }
-        }
-    }
-    (found, None)
-}
+use slotwise_resp::{Frame, ProtocolError, ReplyScanner, encode};
 
 fn reply() -> impl Strategy<Value = Vec<u8>> {
     let fixed = [
@@ -156,8 +94,8 @@ proptest! {
 
     #[test]
     fn noise_reads_the_same_in_any_split(input in noise(), steps in vec(1..9usize, 1..5)) {
-        prop_assert_eq!(commands(&input, &steps), commands(&input, &[usize::MAX / 2]));
-        prop_assert_eq!(replies(&input, &steps), replies(&input, &[usize::MAX / 2]));
+        prop_assert_eq!(commands(&input, &steps), commands(&input, AT_ONCE));
+        prop_assert_eq!(replies(&input, &steps), replies(&input, AT_ONCE));
     }
 }
 
