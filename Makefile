@@ -14,9 +14,10 @@ CORE_TESTS := differential:: rebalancing::
 export RUST_TEST_THREADS ?= 4
 
 FAULTS ?= 200
+FUZZ_SECONDS ?= 600
 SEED ?= $(shell date +%s)
 
-.PHONY: help run build test lint chaos bench package tools toolchain
+.PHONY: help run build test lint chaos fuzz bench package tools toolchain
 .DELETE_ON_ERROR:
 
 help: ## List the targets
@@ -35,7 +36,7 @@ test: tools ## Run every test
 
 lint: toolchain $(PYTHON) $(NODE) ## Run the formatters' checks, the linters and the type checkers
 	cargo fmt --all --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --no-default-features -- -D warnings
 	$(TOOLS)/python/bin/ruff format --check .
 	$(TOOLS)/python/bin/ruff check .
 	$(TOOLS)/python/bin/mypy
@@ -47,6 +48,13 @@ chaos: toolchain ## Kill, freeze and cut real processes under checked traffic: F
 	@scripts/need redis-server
 	CHAOS_FAULTS=$(FAULTS) CHAOS_SEED=$(SEED) cargo test --locked --test e2e -- \
 		$(or $(ARGS),chaos::) --include-ignored --nocapture --test-threads 1
+
+fuzz: toolchain ## Fuzz each scanner: FUZZ_SECONDS=600
+	@scripts/need g++
+	@command -v cargo-fuzz >/dev/null || cargo install --locked --root $(TOOLS) cargo-fuzz
+	cd resp && for scanner in requests replies; do \
+		cargo fuzz run --sanitizer none --debug-assertions $$scanner -- -max_total_time=$(FUZZ_SECONDS) || exit; \
+	done
 
 bench: build $(TOOLS)/python/bench-installed ## Compare with other proxies and Redis Cluster: ARGS=--help
 	@scripts/need redis-server redis-benchmark nutcracker taskset
