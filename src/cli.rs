@@ -5,6 +5,7 @@ mod inspect;
 mod migrations;
 mod moves;
 pub mod print;
+mod replicas;
 mod session;
 mod shards;
 mod status;
@@ -75,10 +76,11 @@ Examples:
   slotwise shard set s4 --weight 2
   slotwise shard drain s1 && slotwise shard remove s1")]
     Shard(Client<Verb<shards::Shard>>),
-    /// Add or remove a shard's replica
-    #[command(after_help = "Example:
-  slotwise replica add s1 cache-5:6379 --zone b")]
-    Replica(Client<Verb<shards::Replica>>),
+    /// Add, remove or place replicas
+    #[command(after_help = "Examples:
+  slotwise replica add s1 cache-5:6379 --zone b
+  slotwise replica plan cache-5:6379=a cache-6:6379=b --copies 2")]
+    Replica(Client<Verb<replicas::Replica>>),
     /// Move slots to a shard
     #[command(after_help = "Examples:
   slotwise move 0-99,200 --to s2

@@ -7,9 +7,7 @@ use std::{
 
 use anyhow::Result;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
-use serde::Deserialize;
-use slotwise_admin_api::model::{Event, Location};
-use slotwise_topology::{ShardId, Slot};
+use slotwise_admin_api::model::{EventPage, HotKey, Location};
 
 use super::{
     Listing, Locate,
@@ -17,20 +15,6 @@ use super::{
     session::Session,
 };
 use crate::exit::Exit;
-
-#[derive(Deserialize)]
-struct HotKey {
-    key: String,
-    db: u32,
-    ops_per_sec: f64,
-    slot: Slot,
-    shard: ShardId,
-}
-
-#[derive(Deserialize)]
-struct EventPage {
-    events: Vec<Event>,
-}
 
 pub async fn locate(Locate { key, db }: Locate, session: &Session) -> Result<Exit> {
     let key = percent_encode(key.as_bytes(), NON_ALPHANUMERIC);

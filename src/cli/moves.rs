@@ -9,13 +9,9 @@ use clap::{
     value_parser,
 };
 use reqwest::Method;
-use serde::Deserialize;
 use serde_json::{Value, json};
-use slotwise_admin_api::model::{Migration, Topology, Transfer};
-use slotwise_topology::{
-    Epoch, ShardId, Slot, SlotSet,
-    placement::{Strategy, Warning},
-};
+use slotwise_admin_api::model::{Holding, Migration, PlanView, Topology, Transfer};
+use slotwise_topology::{ShardId, Slot, SlotSet, placement::Strategy};
 
 use super::{
     follow::follow,
@@ -82,32 +78,6 @@ pub struct Manner {
     detach: bool,
 }
 
-#[derive(Deserialize)]
-struct Plan {
-    epoch: Epoch,
-    slots_to_move: u64,
-    keys_to_move: u64,
-    bytes_to_move: u64,
-    shards: Vec<ShardPlan>,
-    warnings: Vec<Warning>,
-}
-
-#[derive(Deserialize)]
-struct ShardPlan {
-    id: ShardId,
-    weight: u32,
-    before: Holding,
-    after: Holding,
-}
-
-#[derive(Deserialize)]
-struct Holding {
-    slots: u64,
-    keys: u64,
-    bytes: u64,
-    requests_per_sec: f64,
-}
-
 pub fn strategy() -> impl TypedValueParser<Value = Strategy> {
     PossibleValuesParser::new(Strategy::ALL.map(Strategy::name)).try_map(|name| name.parse())
 }
@@ -146,11 +116,13 @@ impl Rebalance {
         let Placement { strategy, vnodes, epsilon } = self.placement;
         let mut request = json!({"strategy": strategy, "drain": self.drain, "vnodes": vnodes, "epsilon": epsilon});
         let Answer { json, value } =
-            session.call::<Plan>(Method::POST, "/plans", request.clone()).await?;
+            session.call::<PlanView>(Method::POST, "/plans", request.clone()).await?;
         // The epoch makes sure that what runs is the plan that was shown.
         request["epoch"] = json!(value.epoch);
-        let plan = Answer { json, value: value.describe() };
-        self.manner.carry_out(session, plan, value.slots_to_move, "/rebalance", request).await
+        let plan = Answer { json, value: describe(&value) };
+        self.manner
+            .carry_out(session, plan, value.slots_to_move as u64, "/rebalance", request)
+            .await
     }
 }
 
@@ -183,38 +155,36 @@ impl Manner {
     }
 }
 
-impl Plan {
-    fn describe(&self) -> String {
-        let mut table =
-            Table::new(&["SHARD", ">WEIGHT", ">SLOTS", ">KEYS", ">DATA", ">REQUESTS/S"]);
-        for ShardPlan { id, weight, before, after } in &self.shards {
-            let change = |show: fn(&Holding) -> String| match (show(before), show(after)) {
-                (before, after) if before == after => before,
-                (before, after) => format!("{before} → {after}"),
-            };
-            table.row(&[
-                id,
-                weight,
-                &change(|held| number(held.slots)),
-                &change(|held| number(held.keys)),
-                &change(|held| print::bytes(held.bytes)),
-                &change(|held| number(held.requests_per_sec.round() as u64)),
-            ]);
-        }
-        let mut text = match self.slots_to_move {
-            0 => format!("{table}\nNothing to move.\n"),
-            slots => format!(
-                "{table}\nTo move: {}, with about {} ({}).\n",
-                counted(slots, "slot"),
-                counted(self.keys_to_move, "key"),
-                print::bytes(self.bytes_to_move)
-            ),
+fn describe(plan: &PlanView) -> String {
+    let mut table = Table::new(&["SHARD", ">WEIGHT", ">SLOTS", ">KEYS", ">DATA", ">REQUESTS/S"]);
+    for shard in &plan.shards {
+        let change = |show: fn(&Holding) -> String| match (show(&shard.before), show(&shard.after))
+        {
+            (before, after) if before == after => before,
+            (before, after) => format!("{before} → {after}"),
         };
-        for warning in &self.warnings {
-            text += &format!("Warning: {}\n", print::plain(&warning.message));
-        }
-        text
+        table.row(&[
+            &shard.id,
+            &shard.weight,
+            &change(|held| number(held.slots as u64)),
+            &change(|held| number(held.keys)),
+            &change(|held| print::bytes(held.bytes)),
+            &change(|held| number(held.requests_per_sec.round() as u64)),
+        ]);
     }
+    let mut text = match plan.slots_to_move as u64 {
+        0 => format!("{table}\nNothing to move.\n"),
+        slots => format!(
+            "{table}\nTo move: {}, with about {} ({}).\n",
+            counted(slots, "slot"),
+            counted(plan.keys_to_move, "key"),
+            print::bytes(plan.bytes_to_move)
+        ),
+    };
+    for warning in &plan.warnings {
+        text += &format!("Warning: {}\n", print::plain(&warning.message));
+    }
+    text
 }
 
 pub fn transfers(moves: &[Transfer]) -> Table {

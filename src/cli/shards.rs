@@ -1,4 +1,4 @@
-//! `slotwise shard` and `slotwise replica`.
+//! `slotwise shard`.
 
 use anyhow::Result;
 use clap::{ArgGroup, Subcommand};
@@ -69,21 +69,6 @@ pub enum Shard {
     },
 }
 
-#[derive(Subcommand)]
-pub enum Replica {
-    /// Make an empty server a replica of a shard
-    Add {
-        shard: ShardId,
-        /// host:port, or a redis:// or rediss:// URL
-        server: String,
-        /// Where it runs, such as a rack or an availability zone
-        #[arg(long)]
-        zone: Option<String>,
-    },
-    /// Take a replica out of its shard
-    Remove { shard: ShardId, address: Address },
-}
-
 impl Shard {
     pub async fn run(self, session: &Session) -> Result<Exit> {
         Ok(match self {
@@ -111,33 +96,15 @@ impl Shard {
             Self::Failover { id, to, force, yes } => {
                 let risk = format!("Writes that the replica lacks will be lost. Force {id} over?");
                 confirm(yes || !force, &risk)?;
-                let (path, body) = (format!("/shards/{id}"), json!({"to": to, "force": force}));
-                let answer = session.call(Method::POST, &format!("{path}/failover"), body).await?;
-                let primary = session.get::<ShardView>(&path).await?.value.primary;
-                session.show(&answer, |answer: &Value| {
-                    let warning = print::plain(answer["warning"].as_str().unwrap_or_default());
+                let (path, body) =
+                    (format!("/shards/{id}/failover"), json!({"to": to, "force": force}));
+                let answer = session.call(Method::POST, &path, body).await?;
+                let warning = print::plain(answer.json["warning"].as_str().unwrap_or_default());
+                session.show(&answer, |ShardView { primary, .. }| {
                     format!("The primary of {id} is now {primary}.\n{warning}")
                 })
             }
         })
-    }
-}
-
-impl Replica {
-    pub async fn run(self, session: &Session) -> Result<Exit> {
-        let (answer, shard) = match self {
-            Self::Add { shard, server, zone } => {
-                let path = format!("/shards/{shard}/replicas");
-                let body = json!({"address": server, "zone": zone});
-                (session.call::<Value>(Method::POST, &path, body).await?, shard)
-            }
-            Self::Remove { shard, address } => {
-                let path = format!("/shards/{shard}/replicas/{address}");
-                (session.send(session.request(Method::DELETE, &path)).await?, shard)
-            }
-        };
-        let shard = session.get(&format!("/shards/{shard}")).await?.value;
-        Ok(session.show(&answer, |_| table(&[shard])))
     }
 }
 

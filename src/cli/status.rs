@@ -1,9 +1,8 @@
 //! `slotwise status`: one line on health, then the details.
 
 use anyhow::Result;
-use serde::Deserialize;
 use serde_json::json;
-use slotwise_admin_api::model::{Migration, RouterView, Topology};
+use slotwise_admin_api::model::{Alert, Migration, RouterView, Severity, Topology};
 
 use super::{
     migrations,
@@ -12,12 +11,6 @@ use super::{
     shards,
 };
 use crate::exit::Exit;
-
-#[derive(Deserialize)]
-struct Alert {
-    severity: String,
-    message: String,
-}
 
 pub async fn show(session: &Session) -> Result<Exit> {
     let topology = session.get::<Topology>("/topology").await?;
@@ -35,7 +28,9 @@ pub async fn show(session: &Session) -> Result<Exit> {
     session.show(&Answer { json, value: topology.value }, |topology| {
         let mut text = headline(topology, outage.as_deref(), alerts.value.len());
         for alert in &alerts.value {
-            text += &format!("  {}: {}\n", plain(&alert.severity), plain(&alert.message));
+            let severity =
+                if alert.severity == Severity::Critical { "critical" } else { "warning" };
+            text += &format!("  {severity}: {}\n", plain(&alert.message));
         }
         text += &format!("\n{}", shards::table(&topology.shards));
         if !topology.routers.is_empty() {

@@ -7,7 +7,8 @@ use clap::{Args, Subcommand};
 use reqwest::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use slotwise_topology::{Epoch, ShardId, Slot};
+use slotwise_admin_api::model::DatabaseView;
+use slotwise_topology::{Epoch, ShardId};
 
 use super::{
     Backup,
@@ -60,14 +61,6 @@ struct Strays {
     db: u32,
     keys: u64,
     examples: Vec<String>,
-}
-
-#[derive(Deserialize)]
-struct DatabaseView {
-    db: u32,
-    keys: u64,
-    slot: Option<Slot>,
-    shard: Option<ShardId>,
 }
 
 impl Check {
