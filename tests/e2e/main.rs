@@ -13,6 +13,8 @@ mod load;
 mod metrics;
 mod migrations;
 mod plans;
+mod rebalancing;
 mod router;
 mod simulate;
 mod tls;
+mod traffic;
