@@ -15,6 +15,7 @@ mod migrations;
 mod plans;
 mod rebalancing;
 mod router;
+mod secrets;
 mod simulate;
 mod tls;
 mod traffic;
