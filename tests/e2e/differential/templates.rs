@@ -160,6 +160,7 @@ const FIRST_READY: &[&str] = &[
     "(BZPOPMIN|BZPOPMAX) $zset $zset 0.002",
     "(ZMPOP|BZMPOP 0.002) 2 $zset $zset (MIN|MAX) (|COUNT #count)",
     "XREAD (|COUNT #count) (|BLOCK 2) STREAMS $stream $stream #old-id #old-id",
+    "XREADGROUP GROUP g #member COUNT #count STREAMS $stream $stream > >",
 ];
 
 pub const BETWEEN_DATABASES: &[&str] = &["MOVE $key (0|1)", "COPY $str $str DB (0|1) (|REPLACE)"];
