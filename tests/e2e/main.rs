@@ -3,7 +3,9 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod cli;
 mod configuration;
+mod dev;
 mod differential;
 mod events;
 mod full_disk;
