@@ -3,6 +3,8 @@
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 TOOLS := target/tools
 PYTHON := $(TOOLS)/python/installed
+PIP := $(TOOLS)/python/bin/python -m pip install --quiet --disable-pip-version-check
+OLD_CELERY := $(TOOLS)/celery-5.6/installed
 VALKEY := $(TOOLS)/bin/valkey-server
 PROMTOOL := $(TOOLS)/bin/promtool
 NODE := $(patsubst %/package-lock.json,%/node_modules/.package-lock.json,$(wildcard tests/clients/package-lock.json web-ui/package-lock.json))
@@ -64,7 +66,7 @@ package: build ## Build a Debian package in target/package
 	@scripts/need dpkg-shlibdeps
 	packaging/build-deb "$(TARGET)/release/slotwise" "$(TARGET)/package"
 
-tools: toolchain $(PYTHON) $(VALKEY) $(PROMTOOL) $(NODE) ## Install what the tests need
+tools: toolchain $(PYTHON) $(OLD_CELERY) $(VALKEY) $(PROMTOOL) $(NODE) ## Install what the tests need
 	@scripts/need redis-server redis-cli redis-benchmark openssl curl chromium
 
 toolchain:
@@ -74,11 +76,15 @@ toolchain:
 $(PYTHON): tests/requirements.txt
 	@scripts/need venv
 	python3 -m venv $(TOOLS)/python
-	$(TOOLS)/python/bin/pip install --quiet --requirement $<
+	$(PIP) --requirement $<
 	@touch $@
 
 $(TOOLS)/python/bench-installed: bench/requirements.txt $(PYTHON)
-	$(TOOLS)/python/bin/pip install --quiet --requirement $<
+	$(PIP) --requirement $<
+	@touch $@
+
+$(OLD_CELERY): tests/requirements-celery-5.6.txt $(PYTHON)
+	$(PIP) --no-deps --upgrade --target $(@D) --requirement $<
 	@touch $@
 
 $(VALKEY): $(PYTHON)

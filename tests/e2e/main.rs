@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod applications;
 mod chaos;
 mod cli;
 mod configuration;
