@@ -92,10 +92,13 @@ class Workload:
     def drive(
         self, lab: Lab, server: Server, flags: tuple[str, ...], requests: int
     ) -> dict[str, str]:
-        port = server.cluster_port if "--cluster" in flags else server.port
+        port, keys = server.port, self.keys
+        if "--cluster" in flags:
+            # Each shard's tag multiplies the keys.
+            port, keys = server.cluster_port, self.keys // self.shards
         words: Words = [
             *("redis-benchmark", "-p", port, "--csv", "-n", requests, "-c", self.clients),
-            *("-P", self.pipeline, "-d", self.value_bytes, "-r", self.keys),
+            *("-P", self.pipeline, "-d", self.value_bytes, "-r", keys),
             *flags,
             *self.command,
         ]

@@ -88,9 +88,12 @@ impl Knowledge {
         for record in records {
             let Some(shard) = map.shard(&record.shard) else { continue };
             overruled |= shard.slots != record.owned || !record.frozen.is_empty();
+            overruled |= map.pinned != record.pinned;
+
             // Slots that it has given up wait until a map or another record says where they went.
             let lost = &shard.slots - &record.owned;
             map.transfer(&record.owned, &record.shard);
+            map.pinned.clone_from(&record.pinned);
             map.held = &(&map.held - &record.owned) | &(&record.frozen | &lost);
         }
         overruled
@@ -182,6 +185,7 @@ mod tests {
             epoch: Epoch(epoch),
             owned,
             frozen,
+            pinned: [].into(),
         }
     }
 
@@ -201,6 +205,16 @@ mod tests {
         knowledge.learn_record(record("b", 7, "0-9,100-16383", ""));
         let view = knowledge.next_view();
         assert_eq!((view.held.len(), view.owner(Slot::FIRST), view.overruled), (0, 1, true));
+    }
+
+    #[test]
+    fn a_router_that_missed_a_pin_learns_it_from_a_record() {
+        let mut knowledge = two_shards();
+        knowledge.learn_record(Record {
+            pinned: [(3, Slot::LAST)].into(),
+            ..record("a", 7, "0-99", "")
+        });
+        assert_eq!(knowledge.next_view().map.slot_of(3, b"key"), Slot::LAST);
     }
 
     #[test]

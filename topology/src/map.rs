@@ -217,6 +217,7 @@ impl Map {
             epoch: self.epoch,
             owned: shard.slots.clone(),
             frozen: if shard.held { shard.slots.clone() } else { &shard.slots & &self.held },
+            pinned: self.pinned.clone(),
         }
     }
 }

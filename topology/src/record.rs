@@ -2,9 +2,11 @@
 //!
 //! It is a function library, because those are replicated and survive eviction and `FLUSHALL`.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, Epoch, ShardId, SlotSet};
+use crate::{ClusterId, Epoch, ShardId, Slot, SlotSet};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Record {
@@ -14,6 +16,9 @@ pub struct Record {
     pub owned: SlotSet,
     /// Owned, but in hand-over.
     pub frozen: SlotSet,
+    /// The map's pinned databases, without which a key's slot is not known.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub pinned: BTreeMap<u32, Slot>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -65,6 +70,14 @@ mod tests {
             r#"{"cluster":"c","epoch":7,"format":1,"frozen":[[3,3]],"owned":[[0,9]],"shard":"s1"}"#;
         let record = Record::decode(json.as_bytes()).unwrap();
         assert_eq!((record.epoch, record.owned.len(), record.frozen.len()), (Epoch(7), 10, 1));
+        assert!(record.library_code().contains(json));
+    }
+
+    #[test]
+    fn pinned_databases_survive_the_library() {
+        let json = r#"{"cluster":"c","epoch":7,"format":1,"frozen":[],"owned":[],"pinned":{"3":42},"shard":"s1"}"#;
+        let record = Record::decode(json.as_bytes()).unwrap();
+        assert_eq!(record.pinned[&3].index(), 42);
         assert!(record.library_code().contains(json));
     }
 
