@@ -9,6 +9,7 @@ mod limits;
 mod outages;
 mod protocol;
 mod pubsub;
+mod replicas;
 mod scripts;
 mod server;
 mod transactions;
