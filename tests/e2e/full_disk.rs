@@ -35,7 +35,8 @@ fn a_control_plane_refuses_changes_and_finishes_its_migration_later() {
     assert!(refusal.status >= 500 && refusal.text.contains("disk"), "{refusal:?}");
     wait_until("the migration to tell", || api.refresh(&migration)["error"].is_string());
     assert_eq!(api.shards()[0]["weight"], 1);
-    router.client().fill(KEYS);
+    // A wave that was in hand-over stays held, so this key is in a slot that does not move.
+    assert_eq!(router.client().pipeline(["INCR foo", "DEL foo"]), [1, 1]);
 
     set_full(&mut stack, router.port, false);
     api.patch(&format!("/migrations/{}", migration["id"]), json!({"max_keys_per_sec": null}));
