@@ -13,7 +13,7 @@ pub use connection::{Connection, Connector, Error, Hello, Identity, Stream};
 pub use frame::{Frame, Reply, info_field};
 pub use number::parse_integer;
 pub use reply::{BadReply, ReplyScanner};
-pub use request::{Args, ProtocolError, RequestLimits, RequestScanner, Scanned, Span};
+pub use request::{Args, ProtocolError, RequestLimits, RequestScanner, Scanned, Span, is_keyword};
 
 /// The version of RESP that a connection speaks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

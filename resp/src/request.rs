@@ -158,6 +158,14 @@ impl RequestScanner {
     }
 }
 
+/// Redis compares keywords as C strings: in any case, and only up to a NUL.
+#[inline]
+pub fn is_keyword(argument: &[u8], word: &str) -> bool {
+    argument.split_at_checked(word.len()).is_some_and(|(start, rest)| {
+        start.eq_ignore_ascii_case(word.as_bytes()) && matches!(rest, [] | [0, ..])
+    })
+}
+
 /// A scanned command. Argument 0 is its name.
 #[derive(Clone, Copy)]
 pub struct Args<'a> {
@@ -196,10 +204,15 @@ impl<'a> Args<'a> {
         self.spans.get(index).map_or(&[], |span| &self.frame[span.start..span.end])
     }
 
-    /// Whether the argument at `index` is `word`, in any case.
+    /// Whether Redis takes the argument at `index` for the keyword `word`.
     #[inline]
     pub fn is(self, index: usize, word: &str) -> bool {
-        self.get(index).eq_ignore_ascii_case(word.as_bytes())
+        is_keyword(self.get(index), word)
+    }
+
+    /// The argument at `index` as a keyword, in lower case.
+    pub fn keyword(self, index: usize) -> Vec<u8> {
+        self.get(index).iter().take_while(|byte| **byte != 0).map(u8::to_ascii_lowercase).collect()
     }
 
     pub fn integer(self, index: usize) -> Option<i64> {

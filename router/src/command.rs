@@ -196,7 +196,8 @@ impl Commands {
             return Ok(family);
         }
         let word = quoted(args.get(1), QUOTED_BYTES);
-        let command = self.named(format!("{}|{word}", family.name).as_bytes());
+        let whole = word.len() == args.get(1).len();
+        let command = self.named(format!("{}|{word}", family.name).as_bytes()).filter(|_| whole);
         command.ok_or_else(|| {
             format!("ERR unknown subcommand '{word}'. Try {} HELP.", family.name.to_uppercase())
         })

@@ -77,6 +77,10 @@ impl Client {
         self.socket.as_ref().is_none_or(|socket| socket.hung_up)
     }
 
+    pub fn is_subscribed(&self) -> bool {
+        self.subscriptions.as_ref().is_some_and(|subscriptions| !subscriptions.is_empty())
+    }
+
     pub fn is_open(&self) -> bool {
         self.socket.is_some()
     }

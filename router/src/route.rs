@@ -9,6 +9,7 @@ mod split;
 mod stop;
 
 pub use admit::{Admitted, Claim};
+pub use forward::ALWAYS_ACCEPTED_BYTES;
 pub use locate::{Located, Spread, cross_slot};
 pub use plan::Plan;
 use slotwise_resp::{Args, Protocol};
@@ -123,8 +124,7 @@ impl Worker {
         if !command.takes(args.len()) {
             return Err(wrong_arity(name).into());
         }
-        let listens_only =
-            client.subscriptions.is_some() && client.session.protocol() == Protocol::Resp2;
+        let listens_only = client.is_subscribed() && client.session.protocol() == Protocol::Resp2;
         match client.session.access {
             None if !matches!(name, "auth" | "hello" | "quit" | "reset" | "post" | "host:") => Err("NOAUTH Authentication required.".into()),
             Some(Access::ReadOnly) if matches!(command.effect, Effect::Write | Effect::Change) => {

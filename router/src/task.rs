@@ -43,9 +43,10 @@ pub struct Task {
     causes: HashMap<u64, String>,
     /// What it has been admitted to. A hold on any of that waits for it.
     pub claim: Option<Claim>,
-    /// A place among the client's replies, if messages must not overtake its reply.
-    pub place: Option<u64>,
+
     pub blocked: Blocked,
+    /// It is in the queues of its keys.
+    pub is_waiter: bool,
     /// A key that it waits for has changed.
     pub signalled: bool,
 }
@@ -131,7 +132,7 @@ impl Worker {
             causes: HashMap::default(),
             signalled: false,
             claim,
-            place: None,
+            is_waiter: false,
             blocked: Blocked::No,
         }));
         self.wake(c);
@@ -171,10 +172,7 @@ impl Worker {
             Frame(&reply).is_error(),
         );
         client.replies.note_value(reply.len());
-        match task.place {
-            Some(number) => client.replies.fill(number, &reply, None),
-            None => client.replies.push_owned(reply),
-        }
+        client.replies.push_owned(reply);
         self.flush_soon(c);
         self.wake(c);
     }

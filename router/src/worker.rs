@@ -242,6 +242,7 @@ impl Worker {
         let new_second = (self.now + TICK) / SECOND != self.next_tick / SECOND;
         self.next_tick = self.now + TICK;
         self.tend_backends();
+        self.await_subscribers();
         self.wake_parked();
         self.publish_tally();
         if new_second {

@@ -33,10 +33,12 @@ fn transaction(client: &mut Client, commands: &[&str]) -> Value {
     client.pipeline([&["MULTI"], commands, &["EXEC"]].concat()).pop().unwrap()
 }
 
-/// A new client that waits in this command.
+/// A new client that waits in this command, which may follow another and a `;`.
 fn blocked(router: Router, command: &str) -> Client {
     let mut client = router.client();
     let (id, mut observer) = (client.ok("CLIENT ID").int(), router.client());
+    let (before, command) = command.split_once(';').unwrap_or(("PING", command));
+    client.ok(before);
     client.send(command);
     let line = cmd!["CLIENT", "LIST", "ID", id];
     wait_until("the client to block", || observer.ok(line.clone()).text().contains("flags=b"));

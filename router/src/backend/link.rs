@@ -43,9 +43,11 @@ pub struct Link {
     pub(super) active_at: Micros,
     /// How long the request at the front is meant to block.
     pub blocks_for: Micros,
+    /// A `CLIENT UNBLOCK` for it may still be on its way, so it is not lent again.
+    pub unblocked: bool,
 
     pub scripts: Loaded,
-    pub(super) quorum: Quorum,
+    pub quorum: Quorum,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -90,6 +92,8 @@ pub enum Recipient {
     ClientAndCopy,
     /// The client, for a command that has no slot.
     Publisher,
+    /// The client, which gets its oldest confirmation of a subscription instead.
+    Subscriber,
     Task,
     /// The task, if the reply is an error: it explains the `EXECABORT` that will follow.
     TaskIfError,
@@ -141,6 +145,7 @@ impl Worker {
             skipping: false,
             active_at: self.now,
             blocks_for: 0,
+            unblocked: false,
             scripts: Loaded::default(),
             quorum: Quorum::default(),
         }))

@@ -134,7 +134,7 @@ impl Worker {
         let link = &mut self.links[l];
         (link.used_for, link.active_at, link.blocks_for) = (Use::Lent, self.now, 0);
         let idle = &mut self.backends[link.backend].pool(link.lane).idle;
-        if idle.len() >= MOST_IDLE && link.pending.is_empty() {
+        if link.unblocked || (idle.len() >= MOST_IDLE && link.pending.is_empty()) {
             return self.close_link(l, "was not needed");
         }
         link.used_for = Use::Idle;

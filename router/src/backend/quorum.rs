@@ -16,6 +16,8 @@ pub struct Quorum {
     /// A write has been queued since the last `WAIT`.
     pub due: bool,
     pub unconfirmed: Vec<(Pending, Bytes)>,
+    /// A `CLIENT UNBLOCK` that was meant for the write may end its `WAIT` instead.
+    pub may_be_cut_short: bool,
     short_until: Micros,
 }
 
@@ -47,6 +49,10 @@ impl Worker {
             return link.quorum.unconfirmed.push((pending, Bytes::copy_from_slice(reply.0)));
         }
         let (have, wanted) = (reply.integer().unwrap_or(0).unsigned_abs() + 1, pending.number + 1);
+        let cut_short = std::mem::take(&mut link.quorum.may_be_cut_short);
+        if have < wanted && cut_short && !link.quorum.unconfirmed.is_empty() {
+            return self.ask_for_quorum(l);
+        }
         let writes = std::mem::take(&mut link.quorum.unconfirmed);
         if have >= wanted {
             link.quorum.short_until = 0;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use slotwise_resp::{Frame, Reply};
 
 use super::{Pending, Recipient, Use};
-use crate::{outbox::LARGE_BYTES, worker::Worker};
+use crate::{frontend::Client, outbox::LARGE_BYTES, task::Blocked, worker::Worker};
 
 impl Worker {
     pub fn read_link(&mut self, l: usize) {
@@ -108,6 +108,14 @@ impl Worker {
                 }
                 self.fill_reply(c, pending.number, frame);
             }
+            Recipient::Subscriber => {
+                self.tally.own.count(
+                    pending.command,
+                    self.now - pending.sent_at,
+                    Frame(frame).is_error(),
+                );
+                self.confirm_now(c, pending.number, Frame(frame));
+            }
             Recipient::Task => {
                 let bytes = self.share(frame).unwrap_or_else(|| Bytes::copy_from_slice(frame));
                 self.answer(c, pending.number, Reply(bytes));
@@ -162,11 +170,12 @@ impl Worker {
         else {
             return;
         };
-        let (link, replies) = (&mut self.links[l], &mut self.clients[c].replies);
+        let (link, Client { replies, task, .. }) = (&mut self.links[l], &mut self.clients[c]);
         if link.input.is_empty() {
             return;
         }
-        if replies.is_abandoned() {
+        // What a blocking pop has taken is needed, to be put back.
+        if replies.is_abandoned() && task.as_ref().is_none_or(|task| task.blocked == Blocked::No) {
             let skipped = link.scanner.skip();
             if skipped > 0 {
                 (link.input, link.skipping) = (link.input[skipped..].into(), true);

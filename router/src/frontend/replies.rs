@@ -138,6 +138,13 @@ impl Replies {
         self.place(number, frame, None);
     }
 
+    /// Sends `frame` ahead of every reply that is still awaited.
+    pub fn push_first(&mut self, frame: &[u8]) {
+        if !self.muted && !self.abandoned {
+            self.out.put(frame);
+        }
+    }
+
     pub fn push_owned(&mut self, frame: Vec<u8>) {
         let (number, frame) = (self.reserve(), Bytes::from(frame));
         self.place(number, &frame, (frame.len() >= LARGE_BYTES).then(|| frame.clone()));

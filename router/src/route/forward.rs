@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Redis's lowest possible `proto-max-bulk-len`.
-const ALWAYS_ACCEPTED_BYTES: usize = 1 << 20;
+pub const ALWAYS_ACCEPTED_BYTES: usize = 1 << 20;
 
 impl Worker {
     #[inline]
@@ -126,14 +126,18 @@ impl Worker {
         if args.frame().len() <= ALWAYS_ACCEPTED_BYTES {
             return Ok(());
         }
+        Ok(self.check_value_size(l, args.from(0).map(<[u8]>::len).max().unwrap_or(0))?)
+    }
+
+    pub fn check_value_size(&self, l: usize, length: usize) -> Result<(), String> {
         let link = &self.links[l];
-        match args.from(0).map(<[u8]>::len).find(|length| *length > link.value_bytes) {
-            Some(length) => {
-                let (title, limit) = (self.backends[link.backend].title(), link.value_bytes);
-                Err(format!("ERR a value of {length} bytes is above the proto-max-bulk-len of {title}, which is {limit}").into())
-            }
-            None => Ok(()),
+        if length <= link.value_bytes {
+            return Ok(());
         }
+        let (title, limit) = (self.backends[link.backend].title(), link.value_bytes);
+        Err(format!(
+            "ERR a value of {length} bytes is above the proto-max-bulk-len of {title}, which is {limit}"
+        ))
     }
 
     pub(super) fn publish(

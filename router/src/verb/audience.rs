@@ -4,10 +4,11 @@
 //! of its own there, so Redis's counts are of real subscribers. Keyspace events and scripts'
 //! messages arise on any shard; for those, each worker has one feed from every other shard.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use foldhash::{HashMap, HashSet};
 use slotwise_resp::{Frame, Protocol, command, encode};
+use smallvec::SmallVec;
 
 use super::encoded;
 use crate::{
@@ -33,6 +34,8 @@ pub struct Subscriptions {
     pub names: [BTreeSet<Vec<u8>>; 3],
     /// `None` while it moves to a new home.
     pub link: Option<LinkRef>,
+    /// For changes that the home shard has not yet answered, oldest first.
+    pub confirmations: VecDeque<Vec<u8>>,
 }
 
 #[derive(Default)]
@@ -72,6 +75,10 @@ impl Subscriptions {
         self.names.each_ref().map(BTreeSet::len)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.counts() == [0; 3]
+    }
+
     fn hear_events(&self) -> bool {
         Kind::ALL
             .into_iter()
@@ -86,6 +93,11 @@ impl Audience {
 
     pub fn drop_held_events(&mut self) {
         self.held_events = Vec::new();
+    }
+
+    pub(super) fn remove(&mut self, c: usize) {
+        self.subscribers.remove(&c);
+        self.held_events.retain(|(_, only, _)| *only != Some(c));
     }
 
     /// Returns whether the client is the first to listen to this name.
@@ -172,7 +184,18 @@ impl Worker {
             .into_iter()
             .zip(names)
             .for_each(|(kind, names)| self.tell(l, kind, "subscribe", &names));
-        self.send(l, &command!["PING"], Pending::NOBODY);
+        if !self.audience.subscribers.is_empty() {
+            self.send(l, &command!["PING"], Pending::NOBODY);
+        }
+    }
+
+    /// On every tick: dials ahead, so that a new subscription takes effect at once.
+    pub fn await_subscribers(&mut self) {
+        let Some(home) = self.shards.first().map(|shard| shard.primary) else { return };
+        let _ = self.open_feeds();
+        if let Ok(l) = self.take_link(home, Lane::PUSHES, Use::Idle) {
+            self.make_idle(self.link_ref(l));
+        }
     }
 
     /// Puts in place whatever connections the subscribers lack.
@@ -301,17 +324,28 @@ impl Worker {
             }
             return;
         }
-        let Some(listeners) = self.audience.listeners[kind as usize].get(name) else { return };
-        let listeners: smallvec::SmallVec<[usize; 4]> = match only {
-            Some(c) => listeners.get(&c).copied().into_iter().collect(),
-            None => listeners.iter().copied().collect(),
+        let listeners: SmallVec<[usize; 4]> = match only {
+            Some(c) => [c].into_iter().collect(),
+            None => self.audience.listeners[kind as usize]
+                .get(name)
+                .into_iter()
+                .flatten()
+                .copied()
+                .collect(),
         };
         let mut frame = push.0.to_vec();
         for c in listeners {
-            frame[0] =
-                if self.clients[c].session.protocol() == Protocol::Resp3 { b'>' } else { b'*' };
-            self.clients[c].replies.note_value(message.len());
-            self.reply(c, &frame);
+            let client = &mut self.clients[c];
+            frame[0] = if client.session.protocol() == Protocol::Resp3 { b'>' } else { b'*' };
+            client.replies.note_value(message.len());
+            match &client.subscriptions {
+                // The home shard sent it before it took the changes that are still unconfirmed.
+                Some(own) if only.is_some() && !own.confirmations.is_empty() => {
+                    client.replies.push_first(&frame)
+                }
+                _ => client.replies.push(&frame),
+            }
+            self.flush_soon(c);
             self.limit_unread(c);
         }
     }

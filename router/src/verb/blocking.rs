@@ -43,17 +43,23 @@ pub fn start(
 }
 
 async fn run(cx: &Cx, pop: &mut Pop) -> Outcome {
+    // A client that closed its side along with the command still gets one try, as on Redis.
+    let awaits = pop.blocks() && !cx.with(|worker, c| worker.clients[c].has_left());
     for round in 0.. {
         let (admitted, lent) = cx.persist(|worker, c| admit(worker, c, pop, round > 0)).await?;
-        // Nothing is taken for a client that left while a hold kept it waiting.
-        let abandoned = round > 0 && cx.with(|worker, c| worker.clients[c].has_left());
-        let found = match (fix_ids(cx, pop, &admitted).await, lent) {
+        let abandoned = awaits && cx.with(|worker, c| worker.clients[c].has_left());
+        let mut found = match (fix_ids(cx, pop, &admitted).await, lent) {
             (Ok(()), Some(link)) if !abandoned => block_on_shard(cx, pop, link).await,
             (Ok(()), None) if !abandoned => {
                 first_ready::attempt(cx, pop, &admitted, round > 0).await
             }
             (result, _) => result.map(|()| None),
         };
+        if let (Ok(Some(reply)), true) = (&found, awaits)
+            && put_back_if_gone(cx, pop, &admitted, Frame(reply)).await
+        {
+            found = Ok(None);
+        }
         cx.with(|worker, c| {
             lent.into_iter().for_each(|link| worker.give_back(link));
             worker.release_claim(c);
@@ -75,9 +81,10 @@ async fn run(cx: &Cx, pop: &mut Pop) -> Outcome {
 fn admit(
     worker: &mut Worker,
     c: usize,
-    pop: &Pop,
+    pop: &mut Pop,
     track: bool,
 ) -> Result<(Admitted, Option<LinkRef>), Stop> {
+    pop.relocate(worker, c)?;
     let mut claim = Claim::on(pop.slots.clone(), pop.command.effect == Effect::Write);
     let admitted = worker.admit(c, &mut claim, [])?;
     let lent = match pop.runs(&admitted.view).as_slice() {
@@ -138,19 +145,21 @@ async fn block_on_shard(cx: &Cx, pop: &Pop, link: LinkRef) -> Result<Option<Vec<
     });
     let is_held = |view: &Arc<View>| pop.slots.iter().any(|&slot| view.held.contains(slot));
     let (reply, unblocked) = await_blocked(cx, link, ticket, |worker| is_held(&worker.view)).await;
-    let (lost, gone) =
-        cx.with(|worker, c| (worker.resolve(link).is_none(), worker.clients[c].is_gone()));
-    if (reply.frame().is_null() && unblocked)
-        || (lost && reply.frame().is_error() && pop.command.effect != Effect::Write)
-    {
-        return Ok(None);
-    }
-    // The client left in the moment before the backend could be told.
-    if let Some(undo) = pop.put_back(reply.frame()).filter(|_| gone) {
-        cx.reply(cx.with(|worker, c| worker.ask(c, &Ok(link), &undo, 1, Effect::Write))).await;
-        return Ok(None);
-    }
-    Ok(Some(reply.0.into()))
+    let lost = cx.with(|worker, _| worker.resolve(link).is_none()) && reply.frame().is_error();
+    let again =
+        (reply.frame().is_null() && unblocked) || (lost && pop.command.effect != Effect::Write);
+    Ok((!again).then(|| reply.0.into()))
+}
+
+/// For a client that left while its pop was on its way. Returns whether that was undone.
+async fn put_back_if_gone(cx: &Cx, pop: &Pop, admitted: &Admitted, reply: Frame<'_>) -> bool {
+    let undo = cx.with(|worker, c| {
+        let client = Some(&worker.clients[c]).filter(|client| client.is_gone())?;
+        let slot =
+            admitted.view.map.slot_of(client.session.caller.lane.db, reply.element(0)?.bytes()?);
+        Some(worker.ask(c, &admitted.link_to(slot), &pop.put_back(reply)?, 1, Effect::Write))
+    });
+    !cx.replies(undo).await.is_empty()
 }
 
 /// The reply to a command that blocks on `link`, and whether the backend had to be told to stop.
@@ -221,8 +230,13 @@ impl Worker {
 
     fn unblock(&mut self, link: LinkRef) {
         let Some(l) = self.resolve(link) else { return };
-        let (backend, lane, id) =
-            (self.links[l].backend, self.links[l].lane, self.links[l].identity.id);
+        let link = &mut self.links[l];
+        // The command has run, and only its quorum is awaited.
+        if !link.quorum.unconfirmed.is_empty() {
+            return;
+        }
+        (link.unblocked, link.quorum.may_be_cut_short) = (true, true);
+        let (backend, lane, id) = (link.backend, link.lane, link.identity.id);
         match self.shared_link(backend, lane) {
             Ok(shared) if self.backends[backend].index.is_some() => {
                 self.send(shared, &command!["CLIENT", "UNBLOCK", id.to_string()], Pending::NOBODY)

@@ -15,7 +15,7 @@ const LONGEST_NAME_BYTES: usize = 1024;
 
 pub fn about_itself(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<Vec<u8>, Stop> {
     let session = &worker.clients[c].session;
-    Ok(match args.get(1).to_ascii_lowercase().as_slice() {
+    Ok(match args.keyword(1).as_slice() {
         b"id" => integer(session.id),
         b"getname" if session.name.is_empty() => encode::null(session.protocol()).to_vec(),
         b"getname" => bulk(&session.name),
@@ -67,7 +67,7 @@ pub fn mode(_: &mut Worker, _: usize, args: Args<'_>) -> Result<Vec<u8>, Stop> {
 
 pub fn reply_mode(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<(), Stop> {
     let client = &mut worker.clients[c];
-    match args.get(2).to_ascii_lowercase().as_slice() {
+    match args.keyword(2).as_slice() {
         b"skip" if client.session.skip == Skip::No && client.replies.is_muted() => {}
         b"skip" => {
             client.replies.mute(true);
@@ -89,7 +89,7 @@ pub fn line(worker: &Worker, c: usize) -> String {
     let session = &client.session;
     let blocked = client.task.as_ref().is_some_and(|task| task.blocked != Blocked::No);
     let flags = [
-        (client.subscriptions.is_some(), 'P'),
+        (client.is_subscribed(), 'P'),
         (client.multi.is_some(), 'x'),
         (blocked, 'b'),
         (session.readonly, 'r'),

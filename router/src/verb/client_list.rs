@@ -58,7 +58,7 @@ fn of_type(name: &[u8]) -> Result<Filter, Stop> {
         b"master" | b"replica" | b"slave" => None,
         _ => return Err(format!("ERR Unknown client type '{}'", quoted(name, 128)).into()),
     };
-    Ok(Box::new(move |worker, c| Some(worker.clients[c].subscriptions.is_some()) == subscribed))
+    Ok(Box::new(move |worker, c| Some(worker.clients[c].is_subscribed()) == subscribed))
 }
 
 pub fn list(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<(), Stop> {
@@ -107,7 +107,7 @@ pub fn kill(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<(), Stop> {
 fn kill_filters(args: Args<'_>, own_id: u64) -> Result<Vec<Filter>, Stop> {
     let (mut filters, mut skip_me) = (Vec::new(), true);
     for at in (2..args.len()).step_by(2) {
-        match args.get(at).to_ascii_lowercase().as_slice() {
+        match args.keyword(at).as_slice() {
             _ if at + 1 == args.len() => return Err(SYNTAX_ERROR.into()),
             b"skipme" if args.is(at + 1, "YES") || args.is(at + 1, "NO") => {
                 skip_me = args.is(at + 1, "YES")

@@ -28,7 +28,7 @@ pub fn describe(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<Vec<u8>
     let session = &worker.clients[c].session;
     let (own, protocol) = (session.caller.port.ok_or(NOT_A_CLUSTER)?, session.protocol());
     let text = |text: String| encoded(|out| encode::text(out, protocol, &text));
-    Ok(match args.get(1).to_ascii_lowercase().as_slice() {
+    Ok(match args.keyword(1).as_slice() {
         b"keyslot" => integer(Slot::of(args.get(2)).index()),
         b"myid" | b"myshardid" => bulk(node_id(worker, own)),
         b"slots" => slots(&nodes(worker, c), protocol),

@@ -15,7 +15,7 @@ use crate::{
 
 pub fn ping(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<Vec<u8>, Stop> {
     let client = &worker.clients[c];
-    let subscribed = client.subscriptions.is_some() && client.session.protocol() == Protocol::Resp2;
+    let subscribed = client.is_subscribed() && client.session.protocol() == Protocol::Resp2;
     match args.len() {
         3.. => Err(wrong_arity("ping").into()),
         _ if subscribed => Ok(encoded(|out| encode::command(out, &[b"pong", args.get(1)]))),
@@ -52,6 +52,7 @@ pub fn read_mode(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<Vec<u8
 }
 
 pub fn quit(worker: &mut Worker, c: usize, _: Args<'_>) -> Result<(), Stop> {
+    worker.drain_first(c)?;
     worker.unsubscribe_all(c);
     worker.answer_here(c, encode::OK);
     worker.dismiss(c);
@@ -59,6 +60,7 @@ pub fn quit(worker: &mut Worker, c: usize, _: Args<'_>) -> Result<(), Stop> {
 }
 
 pub fn reset(worker: &mut Worker, c: usize, _: Args<'_>) -> Result<(), Stop> {
+    worker.drain_first(c)?;
     worker.change_lane(c, Lane::default())?;
     worker.unwatch(c);
     worker.unsubscribe_all(c);

@@ -90,6 +90,8 @@ fn prepare(worker: &mut Worker, c: usize) -> Result<Option<Prepared>, Stop> {
     let admitted = worker.admit(c, &mut claim, shards.iter().copied())?;
     let mut batches = Vec::new();
     if let Some((slot, link)) = watch {
+        // Even on a connection of its own, it must not overtake a write that has timed out.
+        admitted.link_to(slot)?;
         // After `HELLO`, the watching connection would answer in the wrong protocol.
         let Some(l) =
             worker.resolve(link).filter(|&l| worker.links[l].lane.protocol == caller.lane.protocol)

@@ -21,7 +21,7 @@ use crate::{
 #[derive(Default)]
 pub struct Waiters(HashMap<Vec<u8>, VecDeque<Waiter>>);
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy)]
 struct Waiter {
     client: usize,
     db: u32,
@@ -114,16 +114,16 @@ pub async fn await_change(cx: &Cx, pop: &Pop, seen: Arc<View>) {
 impl Worker {
     fn start_waiting(&mut self, c: usize, pop: &Pop) {
         self.task(c).signalled = false;
+        if std::mem::replace(&mut self.task(c).is_waiter, true) {
+            return;
+        }
         let waiter = Waiter {
             client: c,
             db: self.clients[c].session.caller.lane.db,
             pops: !pop.reads_streams(),
         };
         for key in pop.keys() {
-            let queue = self.waiters.0.entry(key.clone()).or_default();
-            if !queue.contains(&waiter) {
-                queue.push_back(waiter);
-            }
+            self.waiters.0.entry(key.clone()).or_default().push_back(waiter);
         }
     }
 
@@ -165,6 +165,9 @@ impl Worker {
 
     /// The next waiter of each key is woken in turn, since there may be more to pop.
     pub fn stop_waiting(&mut self, c: usize, keys: &[Vec<u8>]) {
+        if !std::mem::take(&mut self.task(c).is_waiter) {
+            return;
+        }
         for key in keys {
             let Some(queue) = self.waiters.0.get_mut(key) else { continue };
             let Some(left) =

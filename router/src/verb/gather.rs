@@ -72,6 +72,8 @@ async fn run(
     inputs.iter().for_each(|(at, input)| arguments[*at] = input.temporary.as_bytes());
     let inputs: Vec<&Input<'_>> = inputs.iter().map(|(_, input)| input).collect();
     let restores = fetch(cx, &inputs, command.keys == Keys::Copy).await?;
+    let longest = restores.iter().map(Vec::len).max().unwrap_or(0);
+    cx.with(|worker, _| worker.check_value_size(worker.usable(&link)?, longest))?;
     let temporaries: Vec<&str> =
         ["UNLINK"].into_iter().chain(inputs.iter().map(|input| &*input.temporary)).collect();
     let (clean_up, compute) = (

@@ -3,15 +3,15 @@
 
 use std::ops::Range;
 
-use slotwise_resp::{Args, Frame, command, encode};
+use slotwise_resp::{Args, Frame, command, encode, is_keyword};
 use slotwise_topology::Slot;
 
 use super::encoded;
 use crate::{
-    command::{Command, Keys, Route, StreamOptions, Timeout},
-    route::Located,
+    command::{Across, Command, Keys, Route, StreamOptions, Timeout},
+    route::{Located, Stop, cross_slot},
     view::View,
-    worker::Micros,
+    worker::{Micros, Worker},
 };
 
 pub struct Pop {
@@ -48,6 +48,20 @@ impl Pop {
                 .filter(|seconds| *seconds > 0.0 && *seconds < 1e9)
                 .map(|seconds| now + (seconds * 1e6) as Micros),
         }
+    }
+
+    /// Finds the keys' slots again: their database may have been pinned or unpinned meanwhile.
+    pub fn relocate(&mut self, worker: &Worker, c: usize) -> Result<(), Stop> {
+        let caller = worker.clients[c].session.caller;
+        for (slot, key) in self.slots.iter_mut().zip(&self.arguments[self.keys.clone()]) {
+            *slot = worker.view.map.slot_of(caller.lane.db, key);
+        }
+        let one_slot_only = worker.is_strict(caller)
+            || matches!(self.command.route, Route::Blocking(Across::Refused, _));
+        if one_slot_only && self.slots.iter().any(|slot| *slot != self.slots[0]) {
+            return Err(cross_slot());
+        }
+        Ok(())
     }
 
     pub fn blocks(&self) -> bool {
@@ -94,7 +108,7 @@ impl Pop {
     /// Commands without effect, of which one fails if an `XREADGROUP` for this run would.
     pub fn probes(&self, run: &Range<usize>) -> Vec<u8> {
         let options = &self.arguments[..self.keys.start];
-        let group = options.windows(2).find(|pair| pair[0].eq_ignore_ascii_case(b"GROUP"));
+        let group = options.windows(2).find(|pair| is_keyword(&pair[0], "GROUP"));
         let group = group.map_or(&[][..], |pair| &pair[1]);
         let probe = |key: usize| {
             let id = Some(&self.arguments[self.keys.end + key][..]).filter(|id| *id != b">");
@@ -137,10 +151,8 @@ impl Pop {
     /// A command that returns to its key what `reply` took.
     pub fn put_back(&self, reply: Frame<'_>) -> Option<Vec<u8>> {
         let (key, taken) = (reply.element(0)?.bytes()?, reply.element(1)?);
-        let from_left = self
-            .arguments
-            .get(self.keys.end)
-            .is_some_and(|side| side.eq_ignore_ascii_case(b"LEFT"));
+        let from_left =
+            self.arguments.get(self.keys.end).is_some_and(|side| is_keyword(side, "LEFT"));
         let (start, values): (&[&[u8]], Vec<Frame<'_>>) = match self.command.name {
             "blpop" => return Some(command!["LPUSH", key, taken.bytes()?]),
             "brpop" => return Some(command!["RPUSH", key, taken.bytes()?]),

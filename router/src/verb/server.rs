@@ -61,7 +61,7 @@ pub fn debug(
     args: Args<'_>,
     shards: Vec<usize>,
 ) -> Result<Plan, Stop> {
-    let word = args.get(1).to_ascii_lowercase();
+    let word = args.keyword(1);
     match word.as_slice() {
         b"object" | b"sdslen" | b"listpack" | b"quicklist" | b"htstats-key" if args.len() > 2 => {
             let slot = worker.view.map.slot_of(caller.lane.db, args.get(2));

@@ -114,9 +114,11 @@ fn check(
         return Ok(None);
     }
     let mut located = Located::default();
-    match worker.locate(caller, command, args, &mut located)? {
-        Spread::One(slot) => Ok(Some(slot).filter(|_| !located.positions.is_empty())),
-        Spread::Several(Across::Split(_)) => Ok(None),
-        Spread::Several(_) => Err(cross_slot()),
+    match worker.locate(caller, command, args, &mut located) {
+        Ok(Spread::One(slot)) => Ok(Some(slot).filter(|_| !located.positions.is_empty())),
+        Ok(Spread::Several(Across::Split(_))) => Ok(None),
+        // Redis finds a bad database only when the command runs.
+        Err(Stop::Error(error)) if !error.starts_with("CROSSSLOT") => Ok(None),
+        _ => Err(cross_slot()),
     }
 }

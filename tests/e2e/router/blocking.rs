@@ -129,3 +129,40 @@ fn wait_counts_the_shards_written_to_and_stalls_no_other_client() {
     let _waiter = blocked(router, "WAIT 5 0");
     assert_eq!(client.call("MGET a b"), ["1", "1"]);
 }
+
+#[test]
+fn what_is_popped_as_its_client_leaves_is_put_back() {
+    let (mut stack, router, mut client) = three_shards(&[]);
+    client.ok("RPUSH a first second");
+    let port = stack.backends[2].port;
+    for command in ["BLPOP a 0", "BLPOP b a 0"] {
+        stack.process(port).freeze();
+        drop(blocked(router, command));
+        assert!(client.is_silent_for(A_MOMENT));
+        stack.process(port).thaw();
+        wait_until("the pop to end", || client.info("blocked_clients") == "0");
+        assert_eq!(client.call("LRANGE a 0 -1"), ["first", "second"]);
+    }
+}
+
+#[test]
+fn a_connection_that_was_unblocked_is_not_lent_again() {
+    let (stack, router, _) = three_shards(&["--workers=1"]);
+    let mut backend = stack.backends[2].client();
+    let waiter = blocked(router, "BLPOP a 0");
+    wait_until("the pop to arrive", || backend.info("blocked_clients") == "1");
+    drop(waiter);
+    wait_until("its connection to close", || !backend.ok("CLIENT LIST").text().contains("=blpop"));
+}
+
+#[test]
+fn clients_that_are_blocked_when_their_database_is_pinned_are_served() {
+    let (stack, router, mut client) = three_shards(&[]);
+    let waiters =
+        ["a", "b", "c"].map(|key| (key, blocked(router, &format!("SELECT 3; BLPOP {key} 0"))));
+    assert!(stack.api().request("PUT", "/databases/3/pin", Json::Null).status < 300);
+    client.pipeline(["SELECT 3", "RPUSH a job", "RPUSH b job", "RPUSH c job"]);
+    for (key, mut waiter) in waiters {
+        assert_eq!(waiter.read(), [key, "job"]);
+    }
+}

@@ -26,3 +26,11 @@ fn inputs_above_the_limit_are_refused_and_the_destination_kept() {
     client.call("SUNIONSTORE b a").assert_error("gather limit");
     assert_eq!(client.call("SMEMBERS b"), ["old"]);
 }
+
+#[test]
+fn an_input_above_the_destinations_value_limit_is_refused() {
+    let (_stack, _, mut client) = three_shards(&["--allow-admin-commands", "--workers=1"]);
+    client.pipeline(["CONFIG SET proto-max-bulk-len 1mb rdbcompression no", "SELECT 1"]);
+    client.pipeline(["x", "y"].map(|letter| cmd!["SADD", "a", letter.repeat(700_000)]));
+    client.call("SUNIONSTORE b a").assert_error("proto-max-bulk-len");
+}

@@ -128,3 +128,14 @@ fn strict_slots_refuses_what_redis_cluster_would() {
     transaction(&mut client, &["INCR a", "INCR b"]).assert_error("EXECABORT");
     assert_eq!(transaction(&mut client, &["INCR {a}1", "INCR {a}2"]), [1, 1]);
 }
+
+#[test]
+fn a_keyword_ends_at_a_nul_as_in_redis() {
+    let (_stack, router, mut client) = three_shards(&["--workers=1"]);
+    client.ok("RPUSH b 2 1");
+    assert_eq!(client.call(cmd!["SORT", "b", "STORE\0", "a"]), 2);
+    assert_eq!(client.call("LRANGE a 0 -1"), ["1", "2"]);
+    let _reader = blocked(router, "XREAD BLOCK\0 0 STREAMS {b}s $");
+    assert_eq!(client.call("LLEN b"), 2);
+    client.call("FUNCTION DELETE\0 __slotwise").assert_error("unknown subcommand");
+}

@@ -84,3 +84,39 @@ fn a_subscriber_whose_shard_connection_broke_is_disconnected() {
         assert!(listener.is_closed());
     }
 }
+
+#[test]
+fn pipelined_changes_take_effect_at_once_and_are_confirmed_in_order() {
+    let (mut stack, router, mut sender) = three_shards(&[]);
+    let (mut listener, mut home) = (router.client(), stack.backends[0].client());
+    listener.ok("SUBSCRIBE old");
+    // No change waits for another shard, or for the confirmation before it.
+    let port = stack.backends[1].port;
+    stack.process(port).freeze();
+    assert_eq!(sender.call("PUBLISH old before"), 1);
+    listener.send_raw("UNSUBSCRIBE old\r\nSUBSCRIBE old\r\n".repeat(100) + "UNSUBSCRIBE\r\n");
+    listener.send_raw("GET b\r\nSUBSCRIBE new\r\nPING\r\n");
+    wait_until("the last change", || home.call("PUBLISH new after") == 1);
+    assert_eq!(listener.read(), ["message", "old", "before"]);
+    for count in (0..=200).map(|change| change % 2) {
+        assert_eq!(listener.read()[2], count);
+    }
+    assert!(listener.read().is_nil() && listener.read()[1] == "new");
+    assert!(listener.read() == ["pong", ""] && listener.read() == ["message", "new", "after"]);
+    assert_eq!(listener.pipeline(["SUBSCRIBE last", "RESET"])[0][1], "last");
+}
+
+#[test]
+fn a_message_that_crosses_an_unsubscribe_comes_before_its_confirmation() {
+    let mut stack = Stack::new();
+    let backend = stack.redis(&[]);
+    let relay = stack.relay(backend.port);
+    let mut listener = stack.serve(0, &[&format!("--backend={}", relay.address())]).client();
+    listener.ok("SUBSCRIBE news");
+    relay.stall();
+    assert_eq!(backend.client().call("PUBLISH news last"), 1);
+    listener.send("UNSUBSCRIBE");
+    assert!(listener.is_silent_for(A_MOMENT));
+    relay.resume();
+    assert!(listener.read() == ["message", "news", "last"] && listener.read()[0] == "unsubscribe");
+}

@@ -83,3 +83,20 @@ fn a_key_is_never_missing_because_its_slot_has_just_moved() {
         }
     });
 }
+
+#[test]
+fn a_hold_does_not_cut_short_the_quorum_of_a_pop() {
+    let settings = json!({"write_quorum": 2, "write_quorum_timeout_ms": 9000});
+    let (mut stack, router, [replica]) = replicated(["near"], settings);
+    let mut client = router.client();
+    wait_until("the replica to confirm", || client.call("SET {a}probe 0") == "OK");
+    client.ok("RPUSH a job");
+    stack.process(replica.port).freeze();
+    let mut waiter = blocked(router, "BLPOP a 0");
+    let migration = stack.api().start_moving("a");
+    wait_until("the hold", || router.http().metric("slotwise_router_holds_total") > 0.0);
+    assert!(waiter.is_silent_for(A_MOMENT));
+    stack.process(replica.port).thaw();
+    assert_eq!(waiter.read(), ["a", "job"]);
+    stack.api().finish(&migration);
+}

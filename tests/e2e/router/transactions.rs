@@ -74,3 +74,20 @@ fn the_reply_shows_which_commands_a_dead_shard_failed() {
     results[1].assert_error("shard s3");
     results[2].assert_error("shard s3");
 }
+
+#[test]
+fn a_watched_transaction_does_not_overtake_a_write_that_timed_out() {
+    let (mut stack, _, mut client) = three_shards(&["--backend-timeout=1s"]);
+    client.pipeline(["SET b first", "WATCH {b}w"]);
+    let port = stack.backends[0].port;
+    stack.process(port).freeze();
+    client.call("SET b old").assert_error("may or may not have run");
+    transaction(&mut client, &["SET b new"]).assert_error("was not sent");
+}
+
+#[test]
+fn a_bad_database_fails_only_its_command() {
+    let (_stack, _, mut client) = three_shards(&[]);
+    let results = transaction(&mut client, &["MOVE a 99", "INCR a"]);
+    assert!(results[0].error().contains("out of range") && results[1] == 1);
+}
