@@ -7,7 +7,7 @@ PIP := $(TOOLS)/python/bin/python -m pip install --quiet --disable-pip-version-c
 OLD_CELERY := $(TOOLS)/celery-5.6/installed
 VALKEY := $(TOOLS)/bin/valkey-server
 PROMTOOL := $(TOOLS)/bin/promtool
-NODE := $(patsubst %/package-lock.json,%/node_modules/.package-lock.json,$(wildcard tests/clients/package-lock.json web-ui/package-lock.json))
+NODE := $(addsuffix /node_modules/.package-lock.json,tests/clients web-ui)
 export PATH := $(abspath $(TOOLS)/bin):$(PATH):$(abspath $(TOOLS)/python/bin):/usr/sbin
 
 # The modules of tests/e2e that run a second time, on Valkey.
@@ -34,7 +34,7 @@ build: toolchain ## Build target/release/slotwise
 test: tools ## Run every test
 	cargo test --locked --no-fail-fast
 	TEST_REDIS_SERVER="$(abspath $(VALKEY))" cargo test --locked --test e2e -- $(CORE_TESTS)
-	if [ -f web-ui/package.json ]; then cd web-ui && SLOTWISE_BIN="$(TARGET)/debug/slotwise" npm test; fi
+	cd web-ui && SLOTWISE_BIN="$(TARGET)/debug/slotwise" npm test
 
 lint: toolchain $(PYTHON) $(NODE) ## Run the formatters' checks, the linters and the type checkers
 	cargo fmt --all --check
@@ -44,7 +44,7 @@ lint: toolchain $(PYTHON) $(NODE) ## Run the formatters' checks, the linters and
 	$(TOOLS)/python/bin/mypy
 	$(TOOLS)/python/bin/shellcheck $$(grep -rlE '^#!.*(bash|/sh)$$' .ci packaging scripts)
 	cd tests/clients && npm run --silent lint
-	if [ -f web-ui/package.json ]; then cd web-ui && npm run --silent check; fi
+	cd web-ui && npm run --silent check
 
 chaos: toolchain ## Kill, freeze and cut real processes under checked traffic: FAULTS=200 SEED=1
 	@scripts/need redis-server
