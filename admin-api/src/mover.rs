@@ -25,6 +25,8 @@ mod peer;
 mod pieces;
 pub mod scan;
 
+#[cfg(test)]
+mod simulation;
 mod stream;
 pub mod sweep;
 mod tracker;
