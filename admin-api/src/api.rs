@@ -56,6 +56,7 @@ fn documented() -> OpenApiRouter<Arc<Plane>> {
         .routes(routes!(replicas::add))
         .routes(routes!(replicas::remove))
         .routes(routes!(replicas::fail_over))
+        .routes(routes!(replicas::set_primary))
         .routes(routes!(replicas::plan))
         .routes(routes!(upkeep::check))
         .routes(routes!(upkeep::repair))

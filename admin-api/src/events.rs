@@ -117,6 +117,8 @@ async fn write(pool: SqlitePool, mut queue: mpsc::Receiver<Entry>, announce: wat
             statements.push(sqlx::query(trim).bind(KEPT_EVENTS));
             match store::commit(&pool, statements).await {
                 Ok(()) => announce.send_replace(()),
+                // A router may leave while the control plane stops. The event is in the log.
+                Err(sqlx::Error::PoolClosed) => {}
                 Err(error) => tracing::error!("events could not be stored: {error}"),
             }
         }

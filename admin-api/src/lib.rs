@@ -32,9 +32,10 @@ mod standstill;
 mod start;
 mod store;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use slotwise_topology::link::{Answer, Request};
+use tokio::time::timeout;
 
 use crate::plane::Plane;
 pub use crate::{config::Config, problem::Problem, start::StartError};
@@ -55,6 +56,8 @@ pub mod model {
     pub use crate::routers::RouterView;
     pub use crate::settings::Settings;
 }
+
+const HAND_OVER_WAIT: Duration = Duration::from_secs(6);
 
 #[derive(Clone)]
 pub struct ControlPlane(Arc<Plane>);
@@ -96,6 +99,8 @@ impl ControlPlane {
 
     /// Stops all work. Migrations carry on at the next start.
     pub async fn shutdown(&self) {
+        // A hand-over that is cut short would keep its slots held until the next start.
+        let _turn = timeout(HAND_OVER_WAIT, self.0.turn.lock()).await;
         self.0.stop_tasks().await;
         self.0.events.flush().await;
         self.0.store.close().await;

@@ -85,11 +85,19 @@ impl Plane {
         })
     }
 
-    /// Runs `task` until it ends or the control plane shuts down.
+    /// Runs `task` until it ends, or the control plane halts or shuts down. A halted one thereby
+    /// leaves the backends, where its connections would look like a rival's.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let mut tasks = lock(&self.tasks);
         while tasks.try_join_next().is_some() {}
-        tasks.spawn(task);
+        let cluster = self.cluster.clone();
+        tasks.spawn(async move {
+            tokio::select! {
+                biased;
+                () = cluster.until_halted() => {}
+                () = task => {}
+            }
+        });
     }
 
     pub async fn stop_tasks(&self) {

@@ -124,6 +124,7 @@ fn merge(mut map: Map, mut records: Vec<Record>) -> Result<(Map, SlotSet), Probl
         let Some(shard) = map.shard(&record.shard) else { continue };
         orphans |= &(&shard.slots - &record.owned);
         map.transfer(&record.owned, &record.shard);
+        map.pinned = record.pinned.clone();
         undecided = &(&undecided - &record.owned) | &record.frozen;
     }
     // A target's record is written a moment before or after its source's.

@@ -4,6 +4,7 @@ pub mod failover;
 mod health;
 pub mod membership;
 pub mod proposal;
+pub mod replace;
 mod role;
 mod survey;
 pub mod tend;

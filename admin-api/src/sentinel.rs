@@ -41,9 +41,7 @@ impl Verdict {
 
 pub async fn run(plane: Arc<Plane>) {
     let mut complaint = None;
-    while plane.cluster.halted().is_none()
-        && !(plane.map().sentinels.is_empty() && plane.config.sentinels.is_empty())
-    {
+    while !(plane.map().sentinels.is_empty() && plane.config.sentinels.is_empty()) {
         let pass = async { register::reconcile(&plane, &follow(&plane).await?).await };
         let problem = pass.await.err().map(|problem| problem.detail);
         if let Some(problem) = problem.as_ref().filter(|_| problem != complaint) {

@@ -16,6 +16,7 @@ use crate::{
     replicas::{
         MAX_REPLICAS, failover, membership,
         proposal::{self, Place},
+        replace,
     },
     settings::within,
 };
@@ -39,6 +40,17 @@ pub struct FailoverOrder {
     #[schema(value_type = Option<String>, example = "127.0.0.1:7011")]
     to: Option<Address>,
     /// If the primary cannot hand over, promote the replica anyway and lose what it lacks.
+    #[serde(default)]
+    force: bool,
+}
+
+#[derive(Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewPrimary {
+    /// `host:port`, or a `redis://` or `rediss://` URL.
+    #[schema(example = "127.0.0.1:7001")]
+    address: String,
+    /// Take another server than the present one, and lose what that lacks.
     #[serde(default)]
     force: bool,
 }
@@ -142,6 +154,26 @@ pub async fn fail_over(
 ) -> Result<Json<Failover>, Problem> {
     let warning = failover::run(&plane, &id, order.to.as_ref(), order.force).await?;
     Ok(Json(Failover { shard: shards::view(&plane, &id)?.0, warning }))
+}
+
+/// Change a primary's login or name, or replace a dead one
+///
+/// Another server is taken only if none of the shard's answers. It must be empty, or restored from
+/// the shard's files.
+#[utoipa::path(put, path = "/shards/{id}/primary", tag = "replicas", operation_id = "set_primary",
+    params(("id" = ShardId, Path, example = "s1")), request_body = NewPrimary,
+    responses(
+        (status = 200, description = "The shard as it now is", body = ShardView),
+        (status = 409, description = "The shard is up, the server holds other keys, or force is missing"),
+        (status = 422, description = "The server is unreachable, a replica, or in cluster mode"),
+    ))]
+pub async fn set_primary(
+    State(plane): Shared,
+    Path(id): Path<ShardId>,
+    Body(new): Body<NewPrimary>,
+) -> Result<Json<ShardView>, Problem> {
+    replace::run(&plane, &id, new.address.parse().map_err(Problem::invalid)?, new.force).await?;
+    shards::view(&plane, &id)
 }
 
 /// Propose replicas

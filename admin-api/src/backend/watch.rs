@@ -57,9 +57,8 @@ pub async fn run(plane: Arc<Plane>) {
             }
         }
         while tasks.try_join_next().is_some() {}
-        tokio::select! {
-            _ = maps.changed() => {}
-            () = plane.cluster.until_halted() => return,
+        if maps.changed().await.is_err() {
+            return;
         }
     }
 }

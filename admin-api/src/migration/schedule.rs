@@ -49,7 +49,7 @@ pub async fn run(plane: Arc<Plane>) {
     let (tasks, work, swept_at) = Default::default();
     let mut scheduler = Scheduler { plane: plane.clone(), tasks, work, swept_at };
     let mut asker = None;
-    while plane.cluster.halted().is_none() {
+    loop {
         if let Err(problem) = scheduler.start_migrations().await {
             tracing::warn!("a migration could not be started: {problem}");
         }
@@ -64,7 +64,6 @@ pub async fn run(plane: Arc<Plane>) {
                 }
             }
             () = sleep(Duration::from_secs(1)) => {}
-            () = plane.cluster.until_halted() => return,
         }
     }
 }

@@ -103,12 +103,15 @@ fn choose<'a>(
         )
     };
     let candidates = survey.answers().into_iter().filter(|(replica, info)| {
-        to.is_none_or(|to| *to == replica.address) && info.number("loading") == 0
+        let willing = info.text("slave_priority") != Some("0");
+        to.map_or(willing, |to| *to == replica.address) && info.number("loading") == 0
     });
     candidates.max_by_key(progress).ok_or_else(|| {
         Problem::conflict(match to {
             Some(to) => format!("{to} is down or still loading; choose another replica"),
-            None => format!("shard {} has no replica that answers; add one first", shard.id),
+            None => {
+                format!("shard {} has no replica that is fit to take over; add one first", shard.id)
+            }
         })
     })
 }

@@ -54,7 +54,7 @@ enum Correction {
 
 pub async fn run(plane: Arc<Plane>) {
     let mut tenders: BTreeMap<ShardId, Tender> = BTreeMap::new();
-    while plane.cluster.halted().is_none() {
+    loop {
         let map = plane.map();
         let replicates = |shard: &&Shard| {
             let status = plane.backends.status(&shard.primary.address);
