@@ -1,13 +1,14 @@
 //! The queue of migrations, and what arrives on the target. These tests look at the backends
 //! directly, and need no router.
 
+mod faults;
 mod values;
 
 use crate::harness::*;
 
 /// One shard that owns every slot, and an empty one.
 pub struct Pair {
-    _stack: Stack,
+    pub stack: Stack,
     pub api: Api,
     pub source: Backend,
     pub target: Backend,
@@ -18,7 +19,7 @@ impl Pair {
         let mut stack = Stack::new();
         let api = stack.admin(1, flags);
         stack.add_shard();
-        Self { source: stack.backends[0], target: stack.backends[1], _stack: stack, api }
+        Self { source: stack.backends[0], target: stack.backends[1], stack, api }
     }
 
     pub fn start_moving_all(&self, max_keys_per_sec: Option<u64>) -> Json {
