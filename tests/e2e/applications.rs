@@ -120,6 +120,21 @@ programs! {
     bullmq_works_under_a_tagged_prefix: "bullmq.js" "plain",
 }
 
+const CELERY: &[&str] = &["celery", "--app=celery_app", "worker", "--concurrency=2"];
+
+#[test]
+fn celery_5_6_runs_its_tasks_across_slots() {
+    let mut scene = Scene::new();
+    scene.python_path += &format!(":{}", installed("target/tools/celery-5.6"));
+    scene.play_with_worker("celery_app.py", CELERY);
+}
+
+/// From 5.7 on, a worker starts with a script on keys of two slots.
+#[test]
+fn celery_runs_its_tasks_and_chords_on_a_pinned_database() {
+    Scene::pinned().play_with_worker("celery_app.py", CELERY);
+}
+
 #[test]
 fn rq_runs_its_jobs_on_a_pinned_database() {
     let mut scene = Scene::pinned();
