@@ -3,12 +3,14 @@
 
 mod hot_keys;
 pub mod metrics;
+mod slots;
 
 use std::{collections::BTreeMap, time::Duration};
 
 use hot_keys::{HotKeys, Sampler};
+use slots::SlotLoads;
 use slotwise_topology::{
-    SLOT_COUNT, ShardId, Slot,
+    ShardId, Slot,
     link::{HotKey, LATENCY_BOUNDS_US, Load},
 };
 
@@ -62,12 +64,12 @@ pub struct Replies {
 pub struct CommandTally(Vec<Option<Box<Replies>>>);
 
 /// One worker's counts since its last tick.
+#[derive(Default)]
 pub struct Tally {
     pub counts: Counts,
     /// Commands that no single backend answered.
     pub own: CommandTally,
-    /// Requests and bytes.
-    slots: Box<[[u32; 2]; SLOT_COUNT]>,
+    slots: SlotLoads,
     sampler: Sampler,
 }
 
@@ -103,29 +105,15 @@ impl CommandTally {
     }
 }
 
-impl Default for Tally {
-    fn default() -> Self {
-        Self {
-            counts: Counts::default(),
-            own: CommandTally::default(),
-            slots: Box::new([[0; 2]; SLOT_COUNT]),
-            sampler: Sampler::default(),
-        }
-    }
-}
-
 impl Tally {
     #[inline]
     pub fn count_request(&mut self, slot: Slot, bytes: usize) {
-        let requests = &mut self.slots[slot.index()][0];
-        *requests = requests.wrapping_add(1);
-        self.count_bytes(slot, bytes);
+        self.slots.count(slot, 1, bytes);
     }
 
     #[inline]
     pub fn count_bytes(&mut self, slot: Slot, bytes: usize) {
-        let total = &mut self.slots[slot.index()][1];
-        *total = total.saturating_add(bytes as u32);
+        self.slots.count(slot, 0, bytes);
     }
 
     #[inline]
@@ -145,11 +133,7 @@ impl Worker {
         }
         let totals = &mut *lock(&self.hub.totals);
         totals.counts.add(std::mem::take(&mut tally.counts));
-        totals.slots.resize(SLOT_COUNT, [0; 2]);
-        for (total, [requests, bytes]) in totals.slots.iter_mut().zip(tally.slots.iter()) {
-            *total = [total[0] + u64::from(*requests), total[1] + u64::from(*bytes)];
-        }
-        tally.slots.fill([0; 2]);
+        tally.slots.drain_into(&mut totals.slots);
         tally.sampler.drain_into(&mut totals.hot_keys);
         let by_shard =
             self.backends.iter_mut().map(|(_, backend)| (Some(&backend.shard), &mut backend.tally));

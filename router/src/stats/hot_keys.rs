@@ -5,8 +5,8 @@ use std::{hash::BuildHasher, time::Duration};
 use foldhash::{HashMap, quality::RandomState};
 use slotwise_topology::link::HotKey;
 
-/// With twenty ticks a second, about 2,000 samples a second for each worker.
-const SAMPLES_PER_TICK: u64 = 100;
+/// With twenty ticks a second, about 1,000 samples a second for each worker.
+const SAMPLES_PER_TICK: u64 = 50;
 const LONGEST_KEY_BYTES: usize = 4096;
 /// Four rows of 4,096 counters: an estimate is too high by at most 0.07% of all requests, with 98%
 /// certainty.
