@@ -125,13 +125,19 @@ impl Worker {
             return Err(wrong_arity(name).into());
         }
         let listens_only = client.is_subscribed() && client.session.protocol() == Protocol::Resp2;
+        let for_listeners =
+            name.ends_with("subscribe") || matches!(name, "ping" | "quit" | "reset");
         match client.session.access {
-            None if !matches!(name, "auth" | "hello" | "quit" | "reset" | "post" | "host:") => Err("NOAUTH Authentication required.".into()),
-            Some(Access::ReadOnly) if matches!(command.effect, Effect::Write | Effect::Change) => {
-                Err(format!("NOPERM this user has no permissions to run the '{name}' command").into())
+            None if !matches!(name, "auth" | "hello" | "quit" | "reset" | "post" | "host:") => {
+                Err("NOAUTH Authentication required.".into())
             }
-            _ if listens_only && !name.ends_with("subscribe") && !matches!(name, "ping" | "quit" | "reset") => Err(format!(
-                "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
+            Some(Access::ReadOnly) if matches!(command.effect, Effect::Write | Effect::Change) => {
+                Err(format!("NOPERM this user has no permissions to run the '{name}' command")
+                    .into())
+            }
+            _ if listens_only && !for_listeners => Err(format!(
+                "ERR Can't execute '{name}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / \
+                 PING / QUIT / RESET are allowed in this context"
             )
             .into()),
             _ => Ok(()),

@@ -4,27 +4,27 @@
 //! the client's later commands wait for it. A task is never cancelled: it sees that its client has
 //! left and ends by itself, so it always gives back what it has borrowed.
 
+mod ask;
+mod cx;
+
 use std::{
     cell::RefCell,
-    future::poll_fn,
     pin::Pin,
-    rc::Weak,
     sync::atomic::Ordering,
     task::{Context, Poll, Waker},
 };
 
+pub use ask::{ABORTED_BY, Ticket, check, results};
+pub use cx::Cx;
 use foldhash::HashMap;
 use slotwise_resp::{Args, Frame, Reply, Span, encode};
 
 use crate::{
-    backend::{LinkRef, Pending, Recipient},
-    command::{Command, Effect},
+    command::Command,
     frontend::Stall,
-    route::{Claim, Stop},
-    worker::{Micros, Worker, micros},
+    route::Claim,
+    worker::{Micros, Worker},
 };
-
-pub const ABORTED_BY: &str = "EXECABORT Transaction discarded because of: ";
 
 /// A task's reply, or the text of its error.
 pub type Outcome = Result<Vec<u8>, String>;
@@ -65,17 +65,6 @@ pub enum Blocked {
     Released {
         with_error: bool,
     },
-}
-
-/// Stands for an answer that is on its way.
-#[derive(Clone, Copy)]
-pub struct Ticket(pub u64);
-
-/// A task's way to its worker.
-#[derive(Clone)]
-pub struct Cx {
-    worker: Weak<RefCell<Worker>>,
-    pub client: usize,
 }
 
 /// A command that outlives its client's input buffer.
@@ -182,165 +171,5 @@ impl Worker {
             self.timers.remove(&(old, c));
         }
         self.timers.extend(at.map(|at| (at, c)));
-    }
-
-    /// Sends commands for the client's task. `replies` is how many they have; the ticket is for
-    /// the last one, and the others are dropped.
-    pub fn ask(
-        &mut self,
-        c: usize,
-        link: &Result<LinkRef, String>,
-        commands: &[u8],
-        replies: usize,
-        effect: Effect,
-    ) -> Ticket {
-        let ticket = Ticket(self.serial());
-        match self.usable(link) {
-            Ok(l) => {
-                self.write(l, commands);
-                let pending = Pending { client: c as u32, number: ticket.0, ..Pending::NOBODY };
-                (1..replies).for_each(|_| {
-                    self.expect(l, Pending { recipient: Recipient::TaskIfError, ..pending })
-                });
-                let needs_quorum = effect == Effect::Write && self.needs_quorum();
-                if effect == Effect::Write {
-                    self.note_write(c, self.backends[self.links[l].backend].index);
-                }
-                self.expect(l, Pending { recipient: Recipient::Task, needs_quorum, ..pending });
-            }
-            Err(error) => self.answer(c, ticket.0, Reply(error_frame(&error).into())),
-        }
-        ticket
-    }
-
-    pub fn usable(&self, link: &Result<LinkRef, String>) -> Result<usize, String> {
-        self.resolve(link.clone()?).ok_or_else(|| {
-            "ERR the connection to a shard was lost; the command was not sent".into()
-        })
-    }
-
-    fn holder(&mut self, c: usize, ticket: u64) -> Option<&mut Box<Task>> {
-        self.clients.get_mut(c)?.task.as_mut().filter(|task| task.holds(ticket))
-    }
-
-    pub fn answer(&mut self, c: usize, ticket: u64, mut reply: Reply) {
-        let Some(task) = self.holder(c, ticket) else { return };
-        if let Some(cause) =
-            task.causes.remove(&ticket).filter(|_| reply.0.starts_with(b"-EXECABORT"))
-        {
-            reply = Reply(error_frame(&format!("{ABORTED_BY}{cause}")).into());
-        }
-        task.answers.insert(ticket, reply);
-        self.wake(c);
-    }
-
-    pub fn note_cause(&mut self, c: usize, ticket: u64, reply: Frame<'_>) {
-        if let Some(error) = reply.error()
-            && let Some(task) = self.holder(c, ticket)
-        {
-            task.causes.entry(ticket).or_insert(error);
-        }
-    }
-
-    /// Like [`Self::ask`], with the commands inside `MULTI` and `EXEC`.
-    pub fn ask_atomically(
-        &mut self,
-        c: usize,
-        link: &Result<LinkRef, String>,
-        commands: &[u8],
-        count: usize,
-        effect: Effect,
-    ) -> Ticket {
-        self.ask(
-            c,
-            link,
-            &[b"*1\r\n$5\r\nMULTI\r\n", commands, b"*1\r\n$4\r\nEXEC\r\n"].concat(),
-            count + 2,
-            effect,
-        )
-    }
-
-    pub fn take_answer(&mut self, c: usize, ticket: Ticket) -> Option<Reply> {
-        self.task(c).answers.remove(&ticket.0)
-    }
-}
-
-impl Cx {
-    pub fn with<T>(&self, work: impl FnOnce(&mut Worker, usize) -> T) -> T {
-        let worker = self.worker.upgrade().expect("only its worker polls a task");
-        work(&mut worker.borrow_mut(), self.client)
-    }
-
-    /// Waits until `ready` gives a value, or gives `None` at the deadline.
-    pub async fn until<T>(
-        &self,
-        deadline: Option<Micros>,
-        mut ready: impl FnMut(&mut Worker, usize) -> Option<T>,
-    ) -> Option<T> {
-        poll_fn(|_| {
-            self.with(|worker, c| match ready(worker, c) {
-                None if deadline.is_none_or(|at| worker.now < at) => {
-                    worker.set_timer(c, deadline);
-                    Poll::Pending
-                }
-                value => Poll::Ready(value),
-            })
-        })
-        .await
-    }
-
-    /// Every ticket is answered in the end, with an error if its connection fails or times out.
-    pub async fn reply(&self, ticket: Ticket) -> Reply {
-        poll_fn(|_| {
-            self.with(|worker, c| worker.take_answer(c, ticket)).map_or(Poll::Pending, Poll::Ready)
-        })
-        .await
-    }
-
-    pub async fn replies(&self, tickets: impl IntoIterator<Item = Ticket>) -> Vec<Reply> {
-        let mut replies = Vec::new();
-        for ticket in tickets {
-            replies.push(self.reply(ticket).await);
-        }
-        replies
-    }
-
-    /// Tries `attempt` until nothing is in its way, for as long as a parked command would wait.
-    pub async fn persist<T>(
-        &self,
-        mut attempt: impl FnMut(&mut Worker, usize) -> Result<T, Stop>,
-    ) -> Result<T, String> {
-        let since = self.with(|worker, _| worker.now);
-        poll_fn(|_| {
-            self.with(|worker, c| match attempt(worker, c) {
-                Ok(value) => Poll::Ready(Ok(value)),
-                Err(Stop::Error(error)) => Poll::Ready(Err(error)),
-                Err(Stop::Wait(obstacle))
-                    if worker.now - since >= micros(obstacle.patience(&worker.hub.config)) =>
-                {
-                    Poll::Ready(Err(
-                        obstacle.timed_out(&worker.view, obstacle.patience(&worker.hub.config))
-                    ))
-                }
-                Err(_) => {
-                    worker.park(c);
-                    Poll::Pending
-                }
-            })
-        })
-        .await
-    }
-}
-
-/// The text of the first error among `replies`, if any.
-pub fn check(replies: &[Reply]) -> Result<(), String> {
-    replies.iter().find_map(|reply| reply.frame().error()).map_or(Ok(()), Err)
-}
-
-/// The results of a transaction that the client knows nothing of, or the cause of its failure.
-pub fn results(reply: &Reply) -> Result<Vec<Frame<'_>>, String> {
-    match reply.frame().error() {
-        Some(error) => Err(error.strip_prefix(ABORTED_BY).unwrap_or(&error).into()),
-        None => Ok(reply.frame().elements().collect()),
     }
 }

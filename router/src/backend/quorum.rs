@@ -67,7 +67,8 @@ impl Worker {
         encode::error(
             &mut error,
             &format!(
-                "NOREPLICAS only {have} of {wanted} copies on {title} confirmed the write in time; the write may have happened"
+                "NOREPLICAS only {have} of {wanted} copies on {title} confirmed the \
+                 write in time; the write may have happened"
             ),
         );
         writes.into_iter().for_each(|(write, _)| self.deliver(backend, write, &error));

@@ -24,7 +24,8 @@ impl Hub {
                 known.filter(|known| known.cluster != map.cluster || known.epoch > map.epoch)
             {
                 return Err(format!(
-                    "its map (cluster {}, epoch {}) does not follow this router's (cluster {}, epoch {})",
+                    "its map (cluster {}, epoch {}) does not follow this router's \
+                     (cluster {}, epoch {})",
                     map.cluster, map.epoch, known.cluster, known.epoch
                 ));
             }

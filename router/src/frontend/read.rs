@@ -97,7 +97,13 @@ impl Worker {
             self.refuse_input(c, "ERR Protocol error: too much input before logging in");
         } else if client.input.len() > self.limits.input_bytes {
             let limit = self.limits.input_bytes;
-            self.refuse_input(c, &format!("ERR more than {limit} bytes of commands are waiting; read your replies, or raise the router's input limit"));
+            self.refuse_input(
+                c,
+                &format!(
+                    "ERR more than {limit} bytes of commands are waiting; read your replies, or \
+                     raise the router's input limit"
+                ),
+            );
         }
     }
 

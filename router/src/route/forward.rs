@@ -136,7 +136,8 @@ impl Worker {
         }
         let (title, limit) = (self.backends[link.backend].title(), link.value_bytes);
         Err(format!(
-            "ERR a value of {length} bytes is above the proto-max-bulk-len of {title}, which is {limit}"
+            "ERR a value of {length} bytes is above the proto-max-bulk-len of {title}, \
+             which is {limit}"
         ))
     }
 

@@ -34,7 +34,9 @@ impl Located {
 }
 
 pub fn cross_slot() -> Stop {
-    "CROSSSLOT Keys in request don't hash to the same slot; give them one {hash tag}, or keep them in a pinned database".into()
+    "CROSSSLOT Keys in request don't hash to the same slot; give them one {hash tag}, \
+     or keep them in a pinned database"
+        .into()
 }
 
 impl Worker {

@@ -8,9 +8,11 @@ use crate::{backend::Lane, command::quoted, route::Stop, scripts::sha_of, worker
 
 const DEFAULT_USER: &str = "default";
 const WRONG_PASSWORD: &str = "WRONGPASS invalid username-password pair or user is disabled.";
-const NO_PASSWORD_SET: &str = "ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?";
-const HELLO_NEEDS_LOGIN: &str = "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH \
-    <user> <pass> option can be used to authenticate the client and select the RESP protocol version at the same time";
+const NO_PASSWORD_SET: &str = "ERR AUTH <password> called without any password configured for the \
+    default user. Are you sure your configuration is correct?";
+const HELLO_NEEDS_LOGIN: &str = "NOAUTH HELLO must be called with the client already \
+    authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the \
+    client and select the RESP protocol version at the same time";
 
 pub fn auth(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<Vec<u8>, Stop> {
     match args.len() {

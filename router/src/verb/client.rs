@@ -56,7 +56,9 @@ pub fn set_info(worker: &mut Worker, c: usize, args: Args<'_>) -> Result<Vec<u8>
 /// Modes that mean nothing here, and tracking, which can only be off.
 pub fn mode(_: &mut Worker, _: usize, args: Args<'_>) -> Result<Vec<u8>, Stop> {
     if args.is(1, "TRACKING") && args.is(2, "ON") {
-        return Err("ERR CLIENT TRACKING is not available through Slotwise: clients share the connections on which backends would track their keys".into());
+        return Err("ERR CLIENT TRACKING is not available through Slotwise: clients share the \
+             connections on which backends would track their keys"
+            .into());
     }
     if args.is(1, "CAPA") || args.is(2, "ON") || args.is(2, "OFF") {
         Ok(encode::OK.to_vec())

@@ -7,7 +7,9 @@ use super::{EMPTY_ARRAY, array_of, bulk, encoded, integer, map_of};
 use crate::{route::Stop, scripts::sha_of, worker::Worker};
 
 const NOT_A_CLUSTER: &str = "ERR This instance has cluster support disabled";
-const HELP: &[u8] = b"+CLUSTER <subcommand>: INFO, KEYSLOT <key>, MYID, NODES, SHARDS, SLOTS. Slotwise's API changes the topology.\r\n";
+const HELP: &[u8] =
+    b"+CLUSTER <subcommand>: INFO, KEYSLOT <key>, MYID, NODES, SHARDS, SLOTS. Slotwise's API \
+     changes the topology.\r\n";
 
 struct Node {
     id: String,

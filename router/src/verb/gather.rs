@@ -118,7 +118,9 @@ async fn fetch(
     let limit = cx.with(|worker, _| worker.limits.gather_bytes);
     let within_limit = |bytes: usize| match bytes > limit {
         true => Err(format!(
-            "ERR the command would copy {bytes} bytes between shards, and the limit is {limit}; give its keys one {{hash tag}}, or raise the router's gather limit"
+            "ERR the command would copy {bytes} bytes between shards, and the limit is \
+             {limit}; give its keys one {{hash tag}}, or raise the router's gather \
+             limit"
         )),
         false => Ok(()),
     };

@@ -88,7 +88,11 @@ pub fn swap_db(
     ];
     for number in numbers {
         if worker.view.map.pinned.contains_key(&worker.database(number)?) {
-            return Err(format!("ERR SWAPDB is refused: database {number} is pinned, so its keys are not where another database's would be").into());
+            return Err(format!(
+                "ERR SWAPDB is refused: database {number} is pinned, so its keys are not \
+                 where another database's would be"
+            )
+            .into());
         }
     }
     plan::agree(worker, caller, args, shards)

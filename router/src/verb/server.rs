@@ -61,15 +61,18 @@ pub fn debug(
     args: Args<'_>,
     shards: Vec<usize>,
 ) -> Result<Plan, Stop> {
-    let word = args.keyword(1);
-    match word.as_slice() {
+    let refuse = |word, why| {
+        Err(format!("ERR DEBUG {word} is not available through Slotwise: {why}").into())
+    };
+    match args.keyword(1).as_slice() {
         b"object" | b"sdslen" | b"listpack" | b"quicklist" | b"htstats-key" if args.len() > 2 => {
             let slot = worker.view.map.slot_of(caller.lane.db, args.get(2));
             worker.check_slots(&[slot])?;
-            Ok(plan::agree(worker, caller, args, vec![worker.view.owner(slot)])?.on_slots(vec![slot]))
+            Ok(plan::agree(worker, caller, args, vec![worker.view.owner(slot)])?
+                .on_slots(vec![slot]))
         }
-        b"populate" => Err("ERR DEBUG POPULATE is not available through Slotwise: it would make keys on shards that do not own them".into()),
-        b"protocol" => Err("ERR DEBUG PROTOCOL is not available through Slotwise: it would upset a connection that clients share".into()),
+        b"populate" => refuse("POPULATE", "it would make keys on shards that do not own them"),
+        b"protocol" => refuse("PROTOCOL", "it would upset a connection that clients share"),
         _ => plan::agree(worker, caller, args, shards),
     }
 }

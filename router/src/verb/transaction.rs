@@ -83,7 +83,11 @@ pub fn queue(
     if !multi.doomed {
         multi.bytes += args.frame().len() + args.len() * size_of::<Span>() + size_of::<Queued>();
         if multi.bytes > limit {
-            return Err(format!("ERR the transaction is larger than {limit} bytes; split it, or raise the router's transaction limit").into());
+            return Err(format!(
+                "ERR the transaction is larger than {limit} bytes; split it, or raise the \
+                 router's transaction limit"
+            )
+            .into());
         }
         multi.commands.push(Queued { command, args: OwnedArgs::new(args), db: multi.db });
         multi.db = next_db.unwrap_or(multi.db);
