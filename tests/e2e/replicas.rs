@@ -235,3 +235,42 @@ fn a_primary_gets_a_new_password_and_a_dead_one_a_stand_in() {
     router.client().ok("SET new 1");
     assert_eq!(keys_on(stand_in), 1);
 }
+
+#[test]
+fn failovers_in_mid_migration_lose_nothing_when_the_control_plane_dies_in_them() {
+    let mut stack = Stack::new();
+    let api = stack.admin(1, &[]);
+    stack.add_shard();
+    let router = stack.router(&[]);
+    router.client().fill(3000);
+    let replicas = ["s1", "s2"].map(|shard| add_replica(&mut stack, shard));
+    let (traffic, migration) =
+        (Traffic::start(&[router], 1), api.post("/migrations", all_to_s2(Some(100))));
+    let mut dice = fastrand::Rng::with_seed(setting("CHAOS_SEED", 1));
+    for round in 0..setting("CHAOS_FAULTS", 4) as usize {
+        let (shard, servers) =
+            (["s1", "s2"][round % 2], [stack.backends[round % 2], replicas[round % 2]]);
+        let standby =
+            || servers.into_iter().find(|server| server.address() != primary(&api, shard)).unwrap();
+        wait_until_readable(&api, shard, standby());
+        // The switch takes a few milliseconds, so the kill is aimed at the promotion or the demotion.
+        let mut watched = servers[dice.usize(..2)].client();
+        let before = watched.info("role");
+        std::thread::scope(|scope| {
+            let request = scope
+                .spawn(|| api.try_request("POST", &format!("/shards/{shard}/failover"), json!({})));
+
+            while !request.is_finished() && watched.info("role") == before {}
+            stack.kill(api.port);
+        });
+        stack.restart(api.port);
+        let standby = standby();
+        wait_until("one primary", || standby.client().info("role") == "slave");
+        traffic.wait_for_progress();
+    }
+    api.request("PATCH", &path(&migration, ""), json!({"max_keys_per_sec": null}));
+    api.finish(&migration);
+    traffic.finish(&[router]);
+    router.client().assert_filled(3000);
+    wait_until("the check to pass", || api.get("/check")["ok"] == true);
+}
