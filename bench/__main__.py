@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
-from . import chart, memory, placement, resharding, routing
+from . import chart, holds, memory, placement, resharding, routing
 from .lab import ALL_CORES, Options
 from .results import Result
 
@@ -18,6 +18,7 @@ WORKLOADS: dict[str, Callable[[Options], Result]] = {
     **routing.WORKLOADS,
     **memory.WORKLOADS,
     **resharding.WORKLOADS,
+    **holds.WORKLOADS,
     **placement.WORKLOADS,
 }
 

@@ -13,6 +13,7 @@ COLUMNS = {
     "p50_ms": ("p50 ms", ".3f"),
     "p99_ms": ("p99 ms", ".3f"),
     "longest_ms": ("Longest ms", ".1f"),
+    "hold_ms": ("Hold ms", ".0f"),
     "errors": ("Errors", ".0f"),
     "seconds": ("Seconds", ".2f"),
     "keys_moved": ("Keys moved", ",.0f"),
