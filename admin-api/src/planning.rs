@@ -120,7 +120,10 @@ impl Snapshot {
 impl From<PlanError> for Problem {
     fn from(error: PlanError) -> Self {
         match error {
-            PlanError::NoRequests | PlanError::NoData => Self::conflict(error),
+            PlanError::UnknownShard(id) => Self::no_shard(&id),
+            PlanError::NoRequests | PlanError::NoData | PlanError::NoShardLeft => {
+                Self::conflict(error)
+            }
             _ => Self::invalid(error),
         }
     }

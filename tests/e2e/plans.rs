@@ -91,8 +91,8 @@ fn a_request_that_cannot_be_met_says_why_and_changes_nothing() {
     stack.add_shard();
     for (body, status, part) in [
         (json!({"strategy": "best"}), 422, "`rendezvous`"),
-        (json!({"drain": ["s9"]}), 422, "no shard s9"),
-        (json!({"drain": ["s1", "s2", "s3"]}), 422, "keep at least one"),
+        (json!({"drain": ["s9"]}), 404, "no shard s9"),
+        (json!({"drain": ["s1", "s2", "s3"]}), 409, "keep at least one"),
         (json!({"strategy": "ring", "vnodes": 0}), 422, "1 to 10000"),
         (json!({"max_keys_per_sec": 0}), 422, "max_keys_per_sec"),
         (json!({"strategy": "load"}), 409, "no requests have been measured"),

@@ -91,6 +91,7 @@ fn checked(text: String) -> Result<String, BadId> {
     Deserialize,
     utoipa::ToSchema,
 )]
+#[schema(example = 7)]
 pub struct Epoch(pub u64);
 
 impl Epoch {

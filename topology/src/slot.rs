@@ -22,6 +22,7 @@ pub const SLOT_COUNT: usize = 16384;
     utoipa::ToSchema,
 )]
 #[serde(try_from = "i64")]
+#[schema(example = 12182)]
 pub struct Slot(u16);
 
 /// Consecutive slots, both ends included. In JSON: `[first, last]`.

@@ -51,7 +51,7 @@ pub async fn list(State(plane): Shared) -> Json<Vec<DatabaseView>> {
 ///
 /// All its keys will be in one slot, so every command works across them as on one Redis.
 #[utoipa::path(put, path = "/databases/{db}/pin", tag = "databases", operation_id = "pin_database",
-    params(("db" = u32, Path, example = 3)),
+    params(("db" = u32, Path, minimum = 1, example = 3)),
     responses(
         (status = 200, description = "The database", body = DatabaseView),
         (status = 409, description = "It holds keys, a shard is down, or a migration is running"),
@@ -63,7 +63,7 @@ pub async fn pin(State(plane): Shared, Path(db): Path<u32>) -> Result<Json<Datab
 
 /// Unpin an empty database
 #[utoipa::path(delete, path = "/databases/{db}/pin", tag = "databases", operation_id = "unpin_database",
-    params(("db" = u32, Path, example = 3)),
+    params(("db" = u32, Path, minimum = 1, example = 3)),
     responses(
         (status = 200, description = "The database", body = DatabaseView),
         (status = 409, description = "It holds keys, a shard is down, or a migration is running"),

@@ -42,6 +42,7 @@ pub struct EventPage {
     /// Newest first.
     pub events: Vec<Event>,
     /// The `before` of the next page. Null on the last.
+    #[schema(example = 12)]
     pub next_before: Option<u64>,
 }
 

@@ -6,6 +6,7 @@ use axum::{
     http::{StatusCode, request::Parts},
 };
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use crate::Problem;
 
@@ -38,10 +39,29 @@ pub fn parse<T: DeserializeOwned>(text: &[u8]) -> Result<T, Problem> {
     match axum::Json::from_bytes(text) {
         Ok(axum::Json(value)) => Ok(value),
         Err(refusal) => {
+            if let Ok(mut value) = serde_json::from_slice(text)
+                && make_whole(&mut value)
+            {
+                return parse(value.to_string().as_bytes());
+            }
             let text = refusal.body_text();
             let cause = without_logins(text.split_once(": ").map_or(&text, |(_, cause)| cause));
             Err(Problem::new(refusal.status(), format!("the body is not valid: {cause:.500}")))
         }
+    }
+}
+
+/// JSON has one kind of number, so `5000.0` and `5e3` are integers too. Returns whether it found any.
+fn make_whole(value: &mut Value) -> bool {
+    let in_any = |found, value| make_whole(value) | found;
+    match value {
+        Value::Object(fields) => fields.values_mut().fold(false, in_any),
+        Value::Array(items) => items.iter_mut().fold(false, in_any),
+        Value::Number(number) if number.is_f64() => {
+            let whole = number.as_f64().filter(|real| (*real as u64) as f64 == *real);
+            whole.map(|real| *value = (real as u64).into()).is_some()
+        }
+        _ => false,
     }
 }
 
@@ -78,6 +98,14 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Query<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_whole_number_may_be_written_as_a_fraction() {
+        let read =
+            |text: &str| parse::<std::collections::BTreeMap<String, Vec<u32>>>(text.as_bytes());
+        assert_eq!(read(r#"{"a":[14.0,5e3]}"#).unwrap()["a"], [14, 5000]);
+        assert!(read(r#"{"a":[1.0,1.5]}"#).unwrap_err().detail.contains("1.5"));
+    }
 
     #[test]
     fn a_refusal_names_the_field_but_no_password() {

@@ -25,7 +25,9 @@ pub struct Load {
     /// The whole cluster, over the last three seconds.
     pub total: Point,
     /// Reads that routers answered from hot-key copies. No shard's rate includes them.
+    #[schema(example = 0.0)]
     pub copy_hits_per_sec: f64,
+    #[schema(example = 2.5)]
     pub cross_shard_transactions_per_sec: f64,
     pub shards: Vec<ShardLoad>,
     /// Those that have just reported.

@@ -50,7 +50,7 @@ pub async fn locate(
     let map = plane.map();
     if db >= map.databases {
         let last = map.databases - 1;
-        return Err(Problem::invalid(format!(
+        return Err(Problem::not_found(format!(
             "there is no database {db}; they run from 0 to {last}"
         )));
     }

@@ -22,11 +22,11 @@ pub struct PlanRequest {
     /// Shards that are to end with no slots.
     drain: Option<Vec<ShardId>>,
     /// For `ring` and `bounded`: virtual nodes per unit of weight. 160 by default.
-    #[schema(minimum = 1, maximum = 10000)]
+    #[schema(minimum = 1, maximum = 10000, example = 160)]
     vnodes: Option<u32>,
     /// How far a shard may be from its share: 0.25 by default for `bounded`, and 0.05 for `load`
     /// and `memory`.
-    #[schema(minimum = 0.001, maximum = 10)]
+    #[schema(minimum = 0.001, maximum = 10, example = 0.05)]
     epsilon: Option<f64>,
 }
 
@@ -36,14 +36,14 @@ pub struct PlanRequest {
 pub struct RebalanceRequest {
     strategy: Option<Strategy>,
     drain: Option<Vec<ShardId>>,
-    #[schema(minimum = 1, maximum = 10000)]
+    #[schema(minimum = 1, maximum = 10000, example = 160)]
     vnodes: Option<u32>,
-    #[schema(minimum = 0.001, maximum = 10)]
+    #[schema(minimum = 0.001, maximum = 10, example = 0.05)]
     epsilon: Option<f64>,
     /// The epoch of a plan that you have seen. The request is refused if the map has changed.
     epoch: Option<Epoch>,
     /// No limit by default.
-    #[schema(minimum = 1, maximum = 1000000000)]
+    #[schema(minimum = 1, maximum = 1000000000, example = 50000)]
     max_keys_per_sec: Option<u64>,
     /// Go on although a target evicts keys to make room. For caches.
     #[serde(default)]
@@ -66,7 +66,8 @@ impl From<PlanRequest> for Goal {
     request_body(content = PlanRequest, example = json!({"strategy": "balanced", "drain": []})),
     responses(
         (status = 200, description = "The plan", body = PlanView),
-        (status = 409, description = "The strategy needs measurements, and there are none yet"),
+        (status = 404, description = "There is no such shard to drain"),
+        (status = 409, description = "No shard would be left, or the strategy has no measurements yet"),
     ))]
 pub async fn plan(
     State(plane): Shared,

@@ -27,18 +27,18 @@ pub struct SimulationRequest {
     /// All by default.
     #[schema(max_items = 9)]
     strategies: Option<Vec<Strategy>>,
-    #[schema(minimum = 1, maximum = 10000)]
+    #[schema(minimum = 1, maximum = 10000, example = 160)]
     vnodes: Option<u32>,
-    #[schema(minimum = 0.001, maximum = 10)]
+    #[schema(minimum = 0.001, maximum = 10, example = 0.25)]
     epsilon: Option<f64>,
     /// Numbers of virtual nodes to try the ring with.
     #[schema(max_items = 16)]
     sweep: Option<Vec<u32>>,
     /// How many keys to generate. 100,000 by default.
-    #[schema(minimum = 1, maximum = 1000000)]
+    #[schema(minimum = 1, maximum = 1000000, example = 100000)]
     key_count: Option<u64>,
     /// The exponent of the generated keys' popularity. 0, the default, is uniform.
-    #[schema(minimum = 0, maximum = 10)]
+    #[schema(minimum = 0, maximum = 10, example = 0.99)]
     zipf: Option<f64>,
     /// Your own keys, instead of generated ones.
     #[schema(min_items = 1)]

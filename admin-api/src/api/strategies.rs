@@ -15,9 +15,9 @@ use crate::{Problem, planning::Snapshot};
 #[serde(deny_unknown_fields)]
 pub struct ComparisonRequest {
     drain: Option<Vec<ShardId>>,
-    #[schema(minimum = 1, maximum = 10000)]
+    #[schema(minimum = 1, maximum = 10000, example = 160)]
     vnodes: Option<u32>,
-    #[schema(minimum = 0.001, maximum = 10)]
+    #[schema(minimum = 0.001, maximum = 10, example = 0.05)]
     epsilon: Option<f64>,
 }
 
@@ -42,7 +42,9 @@ pub struct Candidate {
 pub struct Prospect {
     #[schema(example = 4096)]
     slots_to_move: usize,
+    #[schema(example = 250000)]
     keys_to_move: u64,
+    #[schema(example = 42000000)]
     bytes_to_move: u64,
     after: Evenness,
     warnings: Vec<Warning>,

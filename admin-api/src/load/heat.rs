@@ -28,6 +28,7 @@ pub struct HeatColumn {
     pub at_ms: u64,
     /// For each band, the rate per second of its busiest slot, so that a hot slot is not
     /// averaged away.
+    #[schema(example = json!([12.5, 5200.0]))]
     pub peaks: Vec<f32>,
     /// For each band, which slot that is.
     pub slots: Vec<Slot>,

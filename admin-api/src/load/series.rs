@@ -31,6 +31,7 @@ pub struct Point {
     pub at_ms: u64,
     #[schema(example = 24000.0)]
     pub requests_per_sec: f64,
+    #[schema(example = 0.0)]
     pub errors_per_sec: f64,
     /// Null without requests.
     #[schema(example = 180.0)]
@@ -40,7 +41,9 @@ pub struct Point {
     /// Null without reads.
     #[schema(example = 0.97)]
     pub hit_ratio: Option<f64>,
+    #[schema(example = 1000000)]
     pub keys: u64,
+    #[schema(example = 170000000)]
     pub used_memory_bytes: u64,
 }
 

@@ -35,6 +35,7 @@ pub struct Plan {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Warning {
     pub kind: WarningKind,
+    #[schema(example = "jump has no weights, so every shard gets an equal share")]
     pub message: String,
 }
 

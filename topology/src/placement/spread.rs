@@ -6,8 +6,10 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Spread {
     /// The standard deviation, as a fraction of the share: 0 is even.
+    #[schema(example = 0.04)]
     pub std_dev: f64,
     /// The fullest shard over its share: 1 is even.
+    #[schema(example = 1.07)]
     pub max_over_mean: f64,
 }
 

@@ -12,8 +12,10 @@ use crate::{
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[schema(as = Simulation)]
 pub struct Report {
+    #[schema(example = 100000)]
     pub keys: u64,
     /// The share of keys that must move for every shard to end with exactly its weight's share.
+    #[schema(example = 0.25)]
     pub least_moved: f64,
     pub strategies: Vec<Outcome>,
     /// The ring with other numbers of virtual nodes.
@@ -24,6 +26,7 @@ pub struct Report {
 pub struct Outcome {
     pub strategy: Strategy,
     /// The share of keys that change shard.
+    #[schema(example = 0.25)]
     pub moved: f64,
     /// How keys lie after the change.
     pub keys: Spread,
@@ -38,15 +41,19 @@ pub struct Outcome {
 pub struct Destination {
     pub shard: ShardId,
     /// Of the removed shard's keys.
+    #[schema(example = 0.5)]
     pub share: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct SweepPoint {
+    #[schema(example = 160)]
     pub vnodes: u32,
+    #[schema(example = 0.25)]
     pub moved: f64,
     pub keys: Spread,
     /// What theory gives for `keys.std_dev`, on average over shard names.
+    #[schema(example = 0.068)]
     pub expected_std_dev: f64,
 }
 
