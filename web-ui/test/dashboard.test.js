@@ -79,7 +79,8 @@ scenario(
     await see(region(page, "Find a key"), /Slot 12182 on s2/);
 
     await page.getByRole("application").focus();
-    for (const key of ["ArrowRight", "Shift+ArrowDown"]) await page.keyboard.press(key);
+    for (const key of ["ArrowDown", ...Array(4).fill("Shift+ArrowRight")])
+      await page.keyboard.press(key);
     await see(region(page, "Move slots"), "257 slots");
     await page.getByLabel("To shard").selectOption("s2");
     // An update of the page must leave the form and the selection alone.
@@ -121,7 +122,7 @@ scenario(
       Overview: "2 of 2 shards up",
       Slots: "Find a key",
       Traffic: String.raw`<img src=x onerror=alert(1)>\xff\x00`,
-      Migrations: "No migrations yet",
+      Migrations: "No migration has ended yet",
       Strategies: "320 points",
       Events: "Cluster created",
       Settings: "Hotspot ratio",

@@ -2,6 +2,7 @@
 
 import { Action } from "../core/action.js";
 import { call } from "../core/api.js";
+import { unfinishedMigrations } from "../core/cluster.js";
 import { h } from "../core/dom.js";
 import { Feed } from "../core/feeds.js";
 import { bytes, count, counted, short } from "../core/format.js";
@@ -36,6 +37,7 @@ export function openRebalance({ strategy = "balanced", vnodes, drain, intro } = 
   /** @type {Feed<Plan>} */
   const feed = new Feed(Infinity);
   const action = new Action();
+  let waited = false;
 
   /** @param {string} id */
   const leaveEmpty = (id) => {
@@ -46,6 +48,10 @@ export function openRebalance({ strategy = "balanced", vnodes, drain, intro } = 
 
   /** @param {Topology} topology */
   const body = (topology) => {
+    // The plan on show stays still, until the migration that it had to wait for has ended.
+    const waiting = unfinishedMigrations().length > 0;
+    if (waited && !waiting) feed.expire();
+    waited = waiting;
     const reading = feed.read("/plans", { ...goal });
     const plan = reading.pending || reading.error ? undefined : reading.data;
     const onsubmit = action.submit(async (fields) => {
@@ -87,7 +93,7 @@ export function openRebalance({ strategy = "balanced", vnodes, drain, intro } = 
         : loaded({ ...reading, data: plan }, (shown) => planView(shown, topology)),
       evictionCheckbox(action.error),
       footer(action, drain ? "Start draining" : "Start rebalance", {
-        disabled: !plan?.slots_to_move,
+        disabled: !plan?.slots_to_move || waiting,
       }),
     );
   };

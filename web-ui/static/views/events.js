@@ -22,7 +22,7 @@ export function events() {
     loaded(feed.read(`/events?limit=50${before}`), (page) => [
       page.events.length === 0
         ? empty("No events")
-        : table(["Time", "Event", "Details"], page.events.map(row)),
+        : h("div.log", {}, table(["Time", "Event", "Details"], page.events.map(row))),
       pager(state.trail, page.next_before, (trail) => set(state, { trail })),
     ]),
   );

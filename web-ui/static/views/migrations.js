@@ -36,14 +36,20 @@ export function migrations() {
     card(
       "History",
       null,
-      loaded(feed.read(`/migrations?limit=${PAGE + 1}${before}`), (page) => [
-        page.length === 0
-          ? empty("No migrations yet", "Rebalance, drain a shard, or move slots on the slot map.")
-          : table(HEADINGS, page.slice(0, PAGE).map(row)),
-        pager(state.trail, page.length > PAGE ? page[PAGE - 1].id : null, (trail) =>
-          set(state, { trail }),
-        ),
-      ]),
+      loaded(feed.read(`/migrations?limit=${PAGE + 1}${before}`), (page) => {
+        const ended = page.slice(0, PAGE).filter((migration) => migration.finished_at_ms !== null);
+        return [
+          ended.length === 0
+            ? empty(
+                "No migration has ended yet",
+                "A rebalance, a drain or a move of slots starts one.",
+              )
+            : table(HEADINGS, ended.map(row)),
+          pager(state.trail, page.length > PAGE ? page[PAGE - 1].id : null, (trail) =>
+            set(state, { trail }),
+          ),
+        ];
+      }),
     ),
   ];
 }

@@ -107,7 +107,7 @@ export function slots(topology) {
           {},
           migrations.length > 0
             ? "Striped slots have yet to move."
-            : "Drag across the map to select slots.",
+            : "Slots run down each column. Drag across the map to select some.",
         ),
         values && heatLegend(state.mode === "load" ? `${short(peak)} requests/s` : bytes(peak)),
       ),

@@ -38,7 +38,7 @@ export const strategies = (topology) => [comparisonCard(), ringCard(topology)];
 
 function comparisonCard() {
   const { vnodes } = state;
-  const growth = growthFeed.read("/simulations", { vnodes, sweep: [] }).data;
+  const { data: growth, pending } = growthFeed.read("/simulations", { vnodes, sweep: [] });
   /** @param {Evenness} [evenness] */
   const peaks = (evenness) =>
     [evenness?.slots, evenness?.bytes, evenness?.requests].map((spread) => {
@@ -55,7 +55,7 @@ function comparisonCard() {
       withBar(percent(moved), moved ?? 0),
       bytes(outcome?.bytes_to_move),
       ...peaks(outcome?.after),
-      withBar(percent(next), next ?? 0),
+      withBar(pending ? "…" : percent(next), next ?? 0),
       button("Plan…", () => openRebalance({ strategy, vnodes }), {
         class: "small",
         disabled: !outcome,

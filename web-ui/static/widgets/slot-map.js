@@ -13,7 +13,7 @@ import { paintSlots } from "./slot-painting.js";
 const state = { cursor: null, anchor: null };
 
 /**
- * @param {Omit<Scene, "columns">} scene
+ * @param {Omit<Scene, "rows">} scene
  * @param {(slot: number) => Child} describe
  * @param {(selection: [number, number] | null) => void} select
  */
@@ -30,13 +30,13 @@ export function slotMap(scene, describe, select) {
   /** @param {PointerEvent} event */
   const slotAt = (event) => {
     const [column, row] = cellAt(event, columns, rows);
-    return row * columns + column;
+    return column * rows + row;
   };
   /** @param {KeyboardEvent} event */
   const onkeydown = (event) => {
     const [arrow, from] = [ARROWS[event.key], state.cursor ?? 0];
     if (arrow) {
-      const to = clamp(from + arrow[0] + arrow[1] * columns, 0, SLOT_COUNT - 1);
+      const to = clamp(from + arrow[0] * rows + arrow[1], 0, SLOT_COUNT - 1);
       moveTo(to, event.shiftKey ? (state.anchor ?? from) : null);
     } else if (event.key === "Enter" || event.key === " ") moveTo(from, from);
     else if (event.key === "Escape") select(null);
@@ -49,7 +49,7 @@ export function slotMap(scene, describe, select) {
     role: "application",
     "aria-label": "Slot map. Arrow keys move; with Shift they select.",
     draw: (/** @type {HTMLCanvasElement} */ element) =>
-      paintSlots(element, { ...scene, columns, marks: [...scene.marks, cursor] }),
+      paintSlots(element, { ...scene, rows, marks: [...scene.marks, cursor] }),
     onpointerdown: (/** @type {PointerEvent} */ event) => {
       /** @type {Element} */ (event.target).setPointerCapture(event.pointerId);
       moveTo(slotAt(event), slotAt(event));
@@ -64,17 +64,17 @@ export function slotMap(scene, describe, select) {
     cursor !== null &&
     h(
       "div.tooltip",
-      { style: tooltipAt((cursor % columns) / columns, cursor / SLOT_COUNT) },
+      { style: tooltipAt(cursor / SLOT_COUNT, (cursor % rows) / rows) },
       describe(cursor),
     );
   return h(
-    "div.figure.slot-map",
+    "div.slot-map",
     {},
+    h("div.stage", {}, canvas, h("div", { "aria-live": "polite" }, tooltip)),
     h(
-      "div.scale",
+      "div.span",
       { "aria-hidden": "true" },
       [0, 4096, 8192, 12288, 16383].map((slot) => h("span", {}, slot)),
     ),
-    h("div.stage", {}, canvas, h("div", { "aria-live": "polite" }, tooltip)),
   );
 }
