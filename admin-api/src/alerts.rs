@@ -136,6 +136,15 @@ pub async fn run(plane: Arc<Plane>) {
         let (topology, state) = (topology(&plane), plane.cluster.state());
         let mut found = health::conditions(&plane, &topology, &state.settings);
         found.extend(traffic::conditions(&plane, &state.map, &state.settings.alerts));
+        let raised = plane.alerts.raised();
+        if !raised.is_empty() {
+            let lingering =
+                traffic::conditions(&plane, &state.map, &state.settings.alerts.to_clear());
+            let same = |a: &Alert, b: &Alert| a.kind == b.kind && a.subject == b.subject;
+            found.extend(
+                lingering.into_iter().filter(|one| raised.iter().any(|old| same(old, one))),
+            );
+        }
         for (kind, text) in plane.alerts.update(found) {
             plane.events.record(kind, text);
         }

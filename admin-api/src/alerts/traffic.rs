@@ -11,6 +11,7 @@ use crate::{Problem, load::series::Series, plane::Plane, sample, settings::withi
 
 /// Less data than this on the fullest shard is not worth evening out.
 const MIN_BYTES: f64 = 16.0 * 1024.0 * 1024.0;
+const CLEAR_AT: f64 = 0.8;
 const HIT_RATIO_STEP_SECS: usize = 15;
 const HIT_RATIO_WINDOW_SECS: usize = 300;
 const MIN_LOOKUPS: f64 = 500.0;
@@ -40,6 +41,17 @@ impl Default for Thresholds {
 }
 
 impl Thresholds {
+    /// What a raised alert must fall below, so that a figure which hovers at its threshold does
+    /// not fill the event log.
+    pub fn to_clear(&self) -> Self {
+        Self {
+            hotspot_ratio: 1.0 + (self.hotspot_ratio - 1.0) * CLEAR_AT,
+            imbalance: self.imbalance * CLEAR_AT,
+            hit_ratio_drop: self.hit_ratio_drop * CLEAR_AT,
+            min_requests_per_sec: self.min_requests_per_sec.div_ceil(2),
+        }
+    }
+
     pub fn check(&self) -> Result<(), Problem> {
         within("alerts.hotspot_ratio", self.hotspot_ratio, 1.1, 1000.0)?;
         within("alerts.imbalance", self.imbalance, 0.01, 100.0)?;
@@ -162,6 +174,15 @@ mod tests {
         assert!(uneven(&[890.0, 1110.0, 0.0]));
         assert!(!uneven(&[910.0, 1090.0, 0.0]));
         assert!(!uneven(&[1.0, 50.0, 0.0]));
+    }
+
+    #[test]
+    fn an_imbalance_just_under_its_threshold_is_not_yet_cleared() {
+        let lingers = |totals: &[f64]| {
+            amounts(totals, &[1.0, 1.0]).is_uneven(&Thresholds::default().to_clear())
+        };
+        assert!(lingers(&[910.0, 1090.0]));
+        assert!(!lingers(&[930.0, 1070.0]));
     }
 
     #[test]
