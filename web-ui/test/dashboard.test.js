@@ -112,6 +112,27 @@ scenario(
 );
 
 scenario(
+  "a replica is added, and the shard fails over to it",
+  { shards: 1 },
+  async (cluster, page) => {
+    await fill(cluster, 10);
+    const replica = `127.0.0.1:${await cluster.redis()}`;
+    const dialog = page.getByRole("dialog");
+    await press(page, "Manage s1");
+    await dialog.getByLabel("New replica").fill(replica);
+    await press(dialog, "Add replica");
+    await see(dialog, /No lag|Lag /);
+    await press(dialog, "Fail over…");
+    await press(dialog, "Fail over");
+    await dialog.waitFor({ state: "detached" });
+    assert.equal((await cluster.api("GET", "/shards/s1")).primary, replica);
+
+    await cluster.kill(cluster.backends[0]);
+    await see(region(page, "Health"), `Replica 127.0.0.1:${cluster.backends[0]} of shard s1`);
+  },
+);
+
+scenario(
   "every page fits a phone, and odd keys stay text",
   { shards: 2 },
   async (cluster, page) => {

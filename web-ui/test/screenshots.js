@@ -52,9 +52,7 @@ try {
   const tide = (round) => Math.round(250 + 60 * Math.sin(round / 130));
   const stop = keepBusy(cluster.port, (redis, round) => redis.send(times(tide(round), request)));
   const address = async () => `127.0.0.1:${await cluster.redis()}`;
-  await cluster
-    .api("POST", "/shards/s1/replicas", { address: await address() })
-    .catch(console.error);
+  await cluster.api("POST", "/shards/s1/replicas", { address: await address() });
   await sleep(1000 * warmUpSecs);
   await cluster.api("POST", "/shards", { primary: await address() });
   await cluster.api("POST", "/rebalance", { max_keys_per_sec: Math.ceil(KEYS / shards / 180) });
