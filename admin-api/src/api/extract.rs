@@ -58,7 +58,9 @@ fn make_whole(value: &mut Value) -> bool {
         Value::Object(fields) => fields.values_mut().fold(false, in_any),
         Value::Array(items) => items.iter_mut().fold(false, in_any),
         Value::Number(number) if number.is_f64() => {
-            let whole = number.as_f64().filter(|real| (*real as u64) as f64 == *real);
+            // Beyond 2^53 the digits that were written are lost.
+            let exact = |real: &f64| real.fract() == 0.0 && (0.0..2f64.powi(53)).contains(real);
+            let whole = number.as_f64().filter(exact);
             whole.map(|real| *value = (real as u64).into()).is_some()
         }
         _ => false,
@@ -105,6 +107,10 @@ mod tests {
             |text: &str| parse::<std::collections::BTreeMap<String, Vec<u32>>>(text.as_bytes());
         assert_eq!(read(r#"{"a":[14.0,5e3]}"#).unwrap()["a"], [14, 5000]);
         assert!(read(r#"{"a":[1.0,1.5]}"#).unwrap_err().detail.contains("1.5"));
+        assert!(
+            parse::<std::collections::BTreeMap<String, u64>>(br#"{"a":18446744073709551616}"#)
+                .is_err()
+        );
     }
 
     #[test]
