@@ -47,7 +47,7 @@ export const css = (colour) => `rgb(${colour.join(" ")})`;
  * @param {number} index
  */
 export function shardColour(index) {
-  const shade = [0, 0.4, -0.3, 0.2, -0.15][Math.floor(index / SHARDS.length) % 5];
+  const shade = [0, 0.4, -0.3, 0.2, -0.15, 0.65, -0.5][Math.floor(index / SHARDS.length) % 7];
   return mix(
     SHARDS[index % SHARDS.length],
     shade > 0 ? [255, 255, 255] : [0, 0, 0],

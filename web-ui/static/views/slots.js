@@ -105,7 +105,7 @@ export function slots(topology) {
         h(
           "small",
           {},
-          migrations.length > 0
+          migrations.length > 0 && !values
             ? "Striped slots have yet to move."
             : "Slots run down each column. Drag across the map to select some.",
         ),

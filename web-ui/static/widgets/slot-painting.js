@@ -18,6 +18,7 @@ import { clamp, outline, paintCells, surface } from "./canvas.js";
 
 /** More ranges than this are a texture, which borders and labels would only hide. */
 const MAX_OUTLINED_RANGES = 300;
+const LABELLED_WIDTH = 10;
 const LABEL_STEP = 22;
 
 /**
@@ -33,7 +34,7 @@ export function paintSlots(canvas, scene) {
   const { backgroundColor: paper, color: ink } = getComputedStyle(canvas);
   paintCells(target, columns, rows, (column, row) => {
     const slot = column * rows + row;
-    const striped = targets[slot] !== owners[slot] && (column + row) % 4 < 2;
+    const striped = !scene.heat && targets[slot] !== owners[slot] && (column + row) % 4 < 2;
     return striped ? shardColour(targets[slot]) : scene.colourOf(slot);
   });
   if (!scene.heat) paintGaps(grid, paper);
@@ -41,7 +42,10 @@ export function paintSlots(canvas, scene) {
   const ranges = runs(owners);
   if (ranges.length <= MAX_OUTLINED_RANGES) {
     traceBorders(grid, (slot) => owners[slot]);
-    Object.assign(context, { strokeStyle: scene.heat ? ink : paper, lineWidth: 1 });
+    Object.assign(context, {
+      strokeStyle: scene.heat ? ink : paper,
+      lineWidth: scene.heat ? 0.4 : 1,
+    });
     context.stroke();
     // Over heat, many labels would hide the very slots that one is looking for.
     if (!scene.heat || scene.names.length <= 12) paintLabels(grid, ranges, scene.names);
@@ -102,7 +106,7 @@ function traceBorders(grid, group) {
 }
 
 /**
- * Names the owner of each range that fills a column. A label takes the highest line with room.
+ * Names the owner of each range that is wide enough. A label takes the highest line with room.
  * @param {Grid} grid
  * @param {ReturnType<typeof runs>} ranges
  * @param {string[]} names
@@ -111,7 +115,9 @@ function paintLabels({ context, rows, columns, wide, high }, ranges, names) {
   context.font = `600 11px ${getComputedStyle(context.canvas).fontFamily}`;
   context.textBaseline = "middle";
   const lineEnds = Array(Math.floor((rows * high) / LABEL_STEP) - 1).fill(0);
-  for (const { first, length, owner } of ranges.filter((range) => range.length >= rows)) {
+  for (const { first, length, owner } of ranges.filter(
+    (range) => (range.length / rows) * wide >= LABELLED_WIDTH,
+  )) {
     const text = names[owner].length > 14 ? `${names[owner].slice(0, 13)}…` : names[owner];
     const width = context.measureText(text).width + 22;
     const middle = ((first + length / 2) / rows) * wide;
