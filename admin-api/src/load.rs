@@ -46,7 +46,6 @@ pub struct Readings {
     pub series: Series,
     /// Reported since the last tick.
     pending: Traffic,
-    pending_span: Span,
     /// Each router's last report, without its slots.
     reports: HashMap<RouterId, (Instant, link::Load)>,
 }
@@ -59,7 +58,6 @@ impl Default for Readings {
             heat: Heat::default(),
             series: Series::default(),
             pending: Traffic::default(),
-            pending_span: Span::default(),
             reports: HashMap::new(),
         }
     }
@@ -76,10 +74,6 @@ impl Meter {
             readings.pending.requests[slot.index()] += requests as f64;
             readings.pending.bytes[slot.index()] += bytes as f64;
         }
-        let span = &mut readings.pending_span;
-        span.hits += load.copy_hits as f64;
-        let latency = std::mem::take(&mut load.latency);
-        span.latency.iter_mut().zip(latency).for_each(|(sum, count)| *sum += count as f64);
         load.hot_keys.sort_by(|a, b| b.ops_per_sec.total_cmp(&a.ops_per_sec));
         load.hot_keys.truncate(HOT_KEYS_PER_ROUTER);
         if readings.reports.len() < MAX_REPORTERS || readings.reports.contains_key(router) {
@@ -114,12 +108,12 @@ impl Readings {
         self.steady.update(&traffic, span.seconds);
         self.heat.add(&traffic, span.seconds, span.end_ms);
 
-        let reported = std::mem::take(&mut self.pending_span);
-        span.hits += reported.hits;
-        span.latency = reported.latency;
         // By rate, since one tick may see two reports from a router and the next none.
         span.requests = self.per_sec(|load| load.requests) * span.seconds;
         span.errors = self.per_sec(|load| load.errors) * span.seconds;
+        span.hits += self.per_sec(|load| load.copy_hits) * span.seconds;
+        let in_bucket = |at| self.per_sec(|load| load.latency.get(at).copied().unwrap_or(0));
+        span.latency = std::array::from_fn(|at| in_bucket(at) * span.seconds);
         self.series.push(span);
     }
 }
@@ -131,8 +125,9 @@ pub fn per_sec(load: &link::Load, count: u64) -> f64 {
 pub async fn run(plane: Arc<Plane>) {
     let period = Duration::from_secs(1);
     let mut last = Instant::now();
-    let mut ticks = tokio::time::interval_at(last + period, period);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    // A router in this process starts with us. Ticks fall between its reports, not on them.
+    let mut ticks = tokio::time::interval_at(last + period / 2, period);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let mut lookups = Lookups::default();
     loop {
         ticks.tick().await;
@@ -175,5 +170,14 @@ mod tests {
         assert_eq!(readings.per_sec(|load| load.requests), 200.0);
         assert_eq!(readings.recent.per_sec.bytes[7].round(), 12_800.0);
         assert_eq!(readings.for_planning()[7].round(), 200.0);
+    }
+
+    #[test]
+    fn a_tick_that_sees_no_report_leaves_no_gap_in_the_latency() {
+        let meter = Meter::default();
+        let load = link::Load { interval_ms: 1000, latency: vec![10], ..Default::default() };
+        meter.report(&RouterId::from_random(1), load);
+        (0..2).for_each(|_| meter.read().tick(Span { seconds: 1.0, ..Span::default() }));
+        assert_eq!(meter.read().series.stretch(0, 1).point().latency_p50_us, Some(32.0));
     }
 }
