@@ -16,6 +16,7 @@ pub use self::traffic::{Amounts, Thresholds};
 use crate::{
     api::topology::topology,
     clock,
+    migration::MigrationState,
     plane::{Plane, lock},
 };
 
@@ -136,6 +137,10 @@ pub async fn run(plane: Arc<Plane>) {
         let (topology, state) = (topology(&plane), plane.cluster.state());
         let mut found = health::conditions(&plane, &topology, &state.settings);
         found.extend(traffic::conditions(&plane, &state.map, &state.settings.alerts));
+        if plane.migrations.unfinished().iter().any(|one| one.state == MigrationState::Running) {
+            // Half-way through a rebalance the shards are bound to be uneven.
+            found.retain(|alert| !matches!(alert.kind, AlertKind::Hotspot | AlertKind::Imbalance));
+        }
         let raised = plane.alerts.raised();
         if !raised.is_empty() {
             let lingering =

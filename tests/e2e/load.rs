@@ -91,6 +91,27 @@ fn a_hotspot_on_two_shards_is_raised_and_a_rebalance_by_load_clears_it() {
 }
 
 #[test]
+fn a_rebalance_under_way_raises_no_alert_until_it_is_paused() {
+    let mut stack = Stack::new();
+    let (mut client, api) = (stack.serve(1, &[]).client(), stack.api());
+    client.fill(1000);
+    stack.add_shard();
+    let slow = api.post("/rebalance", json!({"max_keys_per_sec": 1}));
+    wait_until("the new shard to have slots", || api.refresh(&slow)["slots_moved"] != 0);
+    let (commands, until) = (lopsided(), Instant::now() + Duration::from_secs(9));
+    wait_until("an alert's delay to pass", || {
+        client.pipeline(commands.clone());
+        assert_eq!(alert(&api, "imbalance"), None);
+        Instant::now() > until
+    });
+    api.post(&format!("/migrations/{}/pause", slow["id"]), json!({}));
+    wait_for("the alert", || {
+        client.pipeline(commands.clone());
+        alert(&api, "imbalance")
+    });
+}
+
+#[test]
 fn load_says_so_when_one_slot_makes_evenness_impossible() {
     let mut stack = Stack::new();
     let mut client = stack.serve(2, &[]).client();
