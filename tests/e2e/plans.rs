@@ -23,7 +23,7 @@ fn warnings(plan: &Json, kind: &str) -> Vec<String> {
 #[test]
 fn every_hashing_strategy_ends_where_its_plan_said() {
     let mut stack = Stack::new();
-    let (mut client, api) = (stack.serve(3, &[]).client(), stack.api());
+    let (mut client, api) = (stack.serve(2, &[]).client(), stack.api());
     client.fill(2000);
     stack.add_shard();
     for strategy in ["balanced", "ring", "bounded", "jump", "rendezvous", "maglev", "modulo"] {
@@ -54,11 +54,12 @@ fn a_plan_counts_the_real_keys_and_memory_evens_them_out() {
     let on_first = (0..).map(|n| format!("k{n}")).filter(|key| slot_of(key) < 8192).take(3000);
     client.pipeline(on_first.map(|key| format!("SET {key} {value}")));
 
-    let plan = wait_for("the sample to cover every key", || {
-        let plan = api.request("POST", "/plans", json!({"strategy": "memory"}));
-        let whole = |plan: &Json| column(plan, "before", "keys") == [3000, 0];
-        Some(plan.json()).filter(|json| plan.status == 200 && whole(json))
+    wait_until("the sample to cover every key", || {
+        let slots = api.get("/load/slots");
+        slots["keys"].as_array().unwrap().iter().filter_map(Json::as_u64).sum::<u64>() == 3000
     });
+    let plan = api.post("/plans", json!({"strategy": "memory"}));
+    assert_eq!(column(&plan, "before", "keys"), [3000, 0]);
     assert!((3_000_000..3_600_000).contains(&column(&plan, "before", "bytes")[0]), "{plan}");
     api.finish(&api.post("/rebalance", json!({"strategy": "memory", "epoch": plan["epoch"]})));
     let keys = key_counts(&stack);
