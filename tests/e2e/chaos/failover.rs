@@ -16,6 +16,8 @@ use crate::{harness::*, traffic::Traffic};
 /// With two replicas, a quorum of two can still be met after a kill.
 const REPLICAS: usize = 2;
 const WRITERS: usize = 4;
+/// On loopback a write is on its way to the replicas before its reply, so a kill alone loses none.
+const CUT: Duration = Duration::from_millis(200);
 
 struct Watched {
     stack: Stack,
@@ -45,28 +47,43 @@ impl Watched {
             self.stack.api().shards().iter().all(|shard| {
                 let replicas = shard["replicas"].as_array().unwrap();
                 replicas.iter().filter(|replica| replica["link"] == "up").count() == REPLICAS
-                    && self.sentinels.iter().all(|&sentinel| can_replace(sentinel, port_of(shard)))
+                    && self
+                        .sentinels
+                        .iter()
+                        .all(|&sentinel| can_replace(sentinel, port_in(&shard["primary"])))
             })
         });
     }
 
-    /// Returns the port of the dead primary.
-    fn kill_primary(&mut self, shard: usize) -> u16 {
-        let port = port_of(&self.stack.api().shards()[shard]);
+    /// For the last `cut` of its life it has no replica. Returns its port.
+    fn kill_primary(&mut self, shard: usize, cut: Duration) -> u16 {
+        let shard = &self.stack.api().shards()[shard];
+        let (port, replicas) = (port_in(&shard["primary"]), shard["replicas"].as_array().unwrap());
+        if cut.is_zero() {
+            self.stack.kill(port);
+            return port;
+        }
+        let replicas = || replicas.iter().map(|replica| port_in(&replica["address"]));
+        replicas().for_each(|replica| self.stack.process(replica).freeze());
+        Client::connect(port).ok("CLIENT KILL TYPE replica");
+        sleep(cut);
         self.stack.kill(port);
+        replicas().for_each(|replica| self.stack.process(replica).thaw());
         port
     }
 
     /// Once the shard has a new primary, the old one comes back, believing that it still is one.
     fn bring_back(&mut self, shard: usize, port: u16) {
-        wait_until("a new primary", || port_of(&self.stack.api().shards()[shard]) != port);
+        wait_until("a new primary", || {
+            port_in(&self.stack.api().shards()[shard]["primary"]) != port
+        });
         self.stack.restart(port);
         self.wait_until_whole();
     }
 }
 
-fn port_of(shard: &Json) -> u16 {
-    shard["primary"].as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap()
+fn port_in(address: &Json) -> u16 {
+    address.as_str().unwrap().rsplit(':').next().unwrap().parse().unwrap()
 }
 
 fn can_replace(sentinel: Backend, primary_port: u16) -> bool {
@@ -98,7 +115,7 @@ fn with_a_quorum_no_kill_of_a_primary_loses_a_write() {
         sleep(Duration::from_millis(random.u64(..500)));
         let shard = random.usize(..2);
         println!("kill {kill}: the primary of s{}", shard + 1);
-        let port = watched.kill_primary(shard);
+        let port = watched.kill_primary(shard, if random.bool() { CUT } else { Duration::ZERO });
         watched.bring_back(shard, port);
         traffic.wait_for_progress();
     }
@@ -112,32 +129,39 @@ fn with_a_quorum_no_kill_of_a_primary_loses_a_write() {
 #[test]
 #[ignore = "a measurement, which `make chaos` takes"]
 fn measure_the_outage_and_the_writes_lost() {
-    let kills = setting("CHAOS_FAULTS", 200).div_ceil(10) as usize;
-    for quorum in [1, 2] {
-        let mut watched = Watched::start(1, json!({"write_quorum": quorum}));
-        let (mut outages, mut acknowledged, mut lost) = (Vec::new(), 0, 0);
-        for _ in 0..kills {
-            let (outage, written) = write_through_a_kill(&mut watched);
-            let mut client = watched.router.client();
-            let kept: HashSet<_> = client.ok("SMEMBERS written").texts().into_iter().collect();
-            lost += written.iter().filter(|member| !kept.contains(*member)).count();
-            acknowledged += written.len();
-            outages.push(outage);
-            client.ok("DEL written");
+    // The runs mostly wait for Sentinels, so they can share the machine.
+    scope(|scope| {
+        for (quorum, cut) in [(1, Duration::ZERO), (2, Duration::ZERO), (1, CUT), (2, CUT)] {
+            scope.spawn(move || measure(quorum, cut));
         }
-        outages.sort();
-        println!(
-            "write quorum {quorum}: {kills} kills; first write after {:.2?} (median), {:.2?} at \
-             worst; {lost} of {acknowledged} acknowledged writes lost",
-            outages[kills / 2],
-            outages[kills - 1]
-        );
-        assert!(quorum == 1 || lost == 0, "the quorum did not keep every write");
+    });
+}
+
+fn measure(quorum: u32, cut: Duration) {
+    let kills = setting("CHAOS_FAULTS", 200).div_ceil(10) as usize;
+    let mut watched = Watched::start(1, json!({"write_quorum": quorum}));
+    let (mut outages, mut acknowledged, mut lost) = (Vec::new(), 0, 0);
+    for _ in 0..kills {
+        let (outage, written) = write_through_a_kill(&mut watched, cut);
+        let mut client = watched.router.client();
+        let kept: HashSet<_> = client.ok("SMEMBERS written").texts().into_iter().collect();
+        lost += written.iter().filter(|member| !kept.contains(*member)).count();
+        acknowledged += written.len();
+        outages.push(outage);
+        client.ok("DEL written");
     }
+    outages.sort();
+    println!(
+        "write quorum {quorum}, replicas cut off {cut:?} before each of {kills} kills: first write \
+         after {:.2?} (median), {:.2?} at worst; {lost} of {acknowledged} acknowledged writes lost",
+        outages[kills / 2],
+        outages[kills - 1]
+    );
+    assert!(quorum == 1 || lost == 0, "the quorum did not keep every write");
 }
 
 /// The time from the kill until a write that was sent after it succeeds, and all that succeeded.
-fn write_through_a_kill(watched: &mut Watched) -> (Duration, Vec<String>) {
+fn write_through_a_kill(watched: &mut Watched, cut: Duration) -> (Duration, Vec<String>) {
     let (router, stop, start) = (watched.router, AtomicBool::new(false), Instant::now());
     // Each acknowledged member, when it was sent, and when it was acknowledged.
     let writes = Mutex::new(Vec::new());
@@ -160,7 +184,7 @@ fn write_through_a_kill(watched: &mut Watched) -> (Duration, Vec<String>) {
             });
         }
         sleep(Duration::from_secs(1));
-        let (port, killed) = (watched.kill_primary(0), Instant::now());
+        let (port, killed) = (watched.kill_primary(0, cut), Instant::now());
         let first = wait_for("a write to succeed", || {
             let writes = writes.lock().unwrap();
             writes.iter().filter(|write| write.1 > killed).map(|write| write.2).min()
