@@ -55,7 +55,7 @@ fuzz: toolchain ## Fuzz each scanner: FUZZ_SECONDS=600
 	@scripts/need g++
 	@command -v cargo-fuzz >/dev/null || cargo install --locked --root $(TOOLS) cargo-fuzz
 	cd resp && for scanner in requests replies; do \
-		cargo fuzz run --sanitizer none --debug-assertions $$scanner -- -max_total_time=$(FUZZ_SECONDS) || exit; \
+		cargo fuzz run --fuzz-dir .fuzz --sanitizer none --debug-assertions $$scanner -- -max_total_time=$(FUZZ_SECONDS) || exit; \
 	done
 
 bench: build $(TOOLS)/python/bench-installed ## Compare with other proxies and Redis Cluster: ARGS=--help
