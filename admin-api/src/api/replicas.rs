@@ -29,7 +29,12 @@ pub struct NewReplica {
     /// `host:port`, or a `redis://` or `rediss://` URL.
     #[schema(example = "127.0.0.1:7011")]
     address: String,
-    #[schema(min_length = 1, max_length = 64, example = "eu-west-1b")]
+    #[schema(
+        min_length = 1,
+        max_length = 64,
+        pattern = "^[^\\x00-\\x1f\\x7f-\\x9f]+$",
+        example = "eu-west-1b"
+    )]
     zone: Option<String>,
 }
 

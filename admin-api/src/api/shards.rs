@@ -40,7 +40,12 @@ pub struct NewShard {
     /// Its share of the slots in a rebalance, relative to the other shards'. 1 by default.
     #[schema(minimum = 1, maximum = 1000, example = 1)]
     weight: Option<u32>,
-    #[schema(min_length = 1, max_length = 64, example = "eu-west-1a")]
+    #[schema(
+        min_length = 1,
+        max_length = 64,
+        pattern = "^[^\\x00-\\x1f\\x7f-\\x9f]+$",
+        example = "eu-west-1a"
+    )]
     zone: Option<String>,
 }
 
@@ -52,7 +57,8 @@ pub struct ShardChange {
     weight: Option<u32>,
     /// Null clears it.
     #[serde(default, deserialize_with = "present")]
-    #[schema(value_type = Option<String>, min_length = 1, max_length = 64)]
+    #[schema(value_type = Option<String>, min_length = 1, max_length = 64,
+        pattern = "^[^\\x00-\\x1f\\x7f-\\x9f]+$")]
     zone: Option<Option<String>>,
 }
 
