@@ -92,7 +92,7 @@ impl Worker {
     }
 
     fn mark(&self, l: usize) -> (LinkRef, u64) {
-        (self.link_ref(l), self.links[l].answered + self.links[l].pending.len() as u64)
+        (self.link_ref(l), self.links[l].queued())
     }
 
     fn is_in_the_way(&self, c: usize) -> bool {

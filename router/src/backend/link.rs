@@ -19,6 +19,11 @@ use crate::{
 /// Requests wait while a connection has this much unsent.
 pub const BACKLOG_BYTES: usize = 32 << 20;
 
+/// A backend that has this many requests to answer gets its next ones together, when it answers or
+/// when a batch is full. A write to a socket costs far more than a request in it.
+const BUSY_REQUESTS: u64 = 4;
+const BATCH_REQUESTS: u64 = 16;
+
 pub struct Link {
     serial: u64,
     pub(super) socket: Socket,
@@ -33,6 +38,8 @@ pub struct Link {
     to_flush: bool,
     pub pending: VecDeque<Pending>,
     pub answered: u64,
+    /// How many requests the socket has taken; 0 after a partial write, or a reply.
+    pub(super) written: u64,
     pub(super) input: BytesMut,
     pub(super) scanner: ReplyScanner,
     /// The part of `input` that counts against the unread replies of the first pending client.
@@ -115,6 +122,21 @@ impl Pending {
     };
 }
 
+impl Link {
+    /// Requests since it was opened.
+    pub fn queued(&self) -> u64 {
+        self.answered + self.pending.len() as u64
+    }
+
+    /// A reply is then certain to come, and it ends the wait.
+    fn awaits_batch(&self) -> bool {
+        self.used_for == Use::Shared
+            && self.written >= self.answered + BUSY_REQUESTS
+            && self.queued() < self.written + BATCH_REQUESTS
+            && self.out.len() < LARGE_BYTES
+    }
+}
+
 impl Worker {
     pub(super) fn open_link(
         &mut self,
@@ -139,6 +161,7 @@ impl Worker {
             to_flush: false,
             pending: VecDeque::new(),
             answered: 0,
+            written: 0,
             input: BytesMut::new(),
             scanner: ReplyScanner::default(),
             charged_bytes: 0,
@@ -208,14 +231,21 @@ impl Worker {
     }
 
     pub fn flush_link(&mut self, l: usize) {
-        if self.links.get(l).is_some_and(|link| link.quorum.due) {
+        let Some(link) = self.links.get_mut(l) else { return };
+        if link.awaits_batch() {
+            link.to_flush = false;
+            return;
+        }
+        if link.quorum.due {
             self.ask_for_quorum(l);
         }
-        let Some(link) = self.links.get_mut(l) else { return };
+        let link = &mut self.links[l];
         link.to_flush = false;
         let backlog = link.out.len();
         let kept_bytes = if link.used_for == Use::Shared { LARGE_BYTES * 2 } else { 1024 };
-        match link.out.flush(&mut link.socket, kept_bytes) {
+        let flushed = link.out.flush(&mut link.socket, kept_bytes);
+        link.written = if link.socket.full { 0 } else { link.queued() };
+        match flushed {
             Ok(()) if backlog >= BACKLOG_BYTES && link.out.len() < BACKLOG_BYTES => {
                 self.wake_parked()
             }

@@ -32,7 +32,11 @@ impl Worker {
     fn take_replies(&mut self, l: usize, bytes: &[u8]) {
         let this = self.link_ref(l);
         let link = &mut self.links[l];
-        link.active_at = self.now;
+        (link.active_at, link.written) = (self.now, 0);
+        if !link.out.is_empty() {
+            self.flush_link_soon(l);
+        }
+        let link = &mut self.links[l];
         let rest = if link.input.is_empty() {
             let used = self.scan_replies(l, bytes);
             if used == bytes.len() {
