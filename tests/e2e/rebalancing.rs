@@ -78,3 +78,12 @@ fn a_rebalance_carries_on_after_each_kill_of_serve() {
     router.client().assert_filled(KEYS);
     assert_no_copies(&stack, router);
 }
+
+#[test]
+fn the_counts_of_keys_are_fresh_when_a_migration_is_done() {
+    let mut stack = Stack::new();
+    stack.serve(2, &[]).client().fill(1000);
+    stack.api().move_slots(0, 16_383, "s2");
+    let keys: Vec<_> = stack.api().shards().iter().map(|shard| shard["keys"].clone()).collect();
+    assert_eq!(keys, [0, 1000]);
+}

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use futures_util::future::join_all;
 use slotwise_resp::{Connection, Error};
 use slotwise_topology::{Endpoint, Map};
 use tokio::{
@@ -91,6 +92,19 @@ async fn poll(plane: Arc<Plane>, endpoint: Endpoint) {
             sleep(RETRY / 10).await;
         }
     }
+}
+
+/// Looks at every primary now, and gives up on those that are slow to answer.
+pub async fn refresh(plane: &Plane) {
+    let map = plane.map();
+    let looks = map.shards.iter().map(|shard| async {
+        if let Ok(Ok(info)) = timeout(RETRY * 5, look(plane, &shard.primary, &mut None)).await
+            && let Some(status) = lock(&plane.backends.statuses).get_mut(&shard.primary.address)
+        {
+            (status.info, status.at) = (info, Instant::now());
+        }
+    });
+    join_all(looks).await;
 }
 
 async fn keep(plane: &Plane, endpoint: &Endpoint, complaint: &mut Option<String>) {

@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     Problem,
+    backend::watch,
     mover::{
         Failure, handover,
         lane::{Landing, Landings, Lane},
@@ -35,6 +36,8 @@ pub async fn run(plane: Arc<Plane>, job: Arc<Job>) {
     if outcome.is_err() {
         drop_copies(&plane, &job, &slots).await;
     }
+    // Whoever sees the end also sees the new counts of keys.
+    watch::refresh(&plane).await;
     while let Err(problem) = conclude(&plane, &job, &slots, &outcome).await {
         tracing::warn!(migration = job.id, "its end could not be stored yet: {problem}");
         sleep(Duration::from_secs(1)).await;
