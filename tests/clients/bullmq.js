@@ -1,7 +1,9 @@
 // A BullMQ queue and its worker, under a prefix with a hash tag.
 
 import assert from "node:assert/strict";
+import { setTimeout } from "node:timers/promises";
 import { Queue, QueueEvents, Worker } from "bullmq";
+import Redis from "ioredis";
 import { address, rounds, strict } from "./rounds.js";
 
 const options = { connection: address, prefix: "{bull}" };
@@ -16,6 +18,11 @@ async function double(job) {
 
 const worker = strict(new Worker("doubling", double, options));
 await events.waitUntilReady();
+
+// It is "ready" before it has begun to read, and would miss an early event on any Redis.
+const probe = strict(new Redis(address));
+while (!(await probe.client("LIST")).includes("cmd=xread")) await setTimeout(5);
+await probe.quit();
 
 for (const number of rounds()) {
   for (const manner of [{}, { priority: 2 }, { delay: 5 }]) {

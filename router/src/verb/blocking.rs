@@ -87,8 +87,10 @@ fn admit(
     pop.relocate(worker, c)?;
     let mut claim = Claim::on(pop.slots.clone(), pop.command.effect == Effect::Write);
     let admitted = worker.admit(c, &mut claim, [])?;
+    // A `$` is fixed first: entries that are added while a connection is dialled must not be missed.
+    let may_block = pop.blocks() && pop.open_ended().is_empty() && !worker.clients[c].has_left();
     let lent = match pop.runs(&admitted.view).as_slice() {
-        [(shard, _)] if pop.blocks() && !worker.clients[c].has_left() => {
+        [(shard, _)] if may_block => {
             worker.stop_waiting(c, pop.keys());
             let l = worker.take_link(
                 worker.shards[*shard].primary,

@@ -166,3 +166,14 @@ fn clients_that_are_blocked_when_their_database_is_pinned_are_served() {
         assert_eq!(waiter.read(), [key, "job"]);
     }
 }
+
+#[test]
+fn a_stream_read_fixes_its_start_before_it_waits_for_a_connection() {
+    let (stack, router, mut client) = three_shards(&["--workers=1"]);
+    client.ok("XADD a 1-1 f old");
+    // Open connections go on working, and new ones are turned away.
+    let mut backend = stack.backends[2].client();
+    backend.ok("CONFIG SET maxclients 1");
+    router.client().call("XREAD BLOCK 0 STREAMS a $").assert_error("shard s3");
+    assert!(backend.info("cmdstat_xrevrange").starts_with("calls=1,"));
+}
