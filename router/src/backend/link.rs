@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::BytesMut;
 use mio::event::Event;
-use slotwise_resp::{Identity, ReplyScanner, encode};
+use slotwise_resp::{Identity, ReplyScanner};
 use slotwise_topology::Slot;
 
 use super::{Lane, quorum::Quorum};
@@ -13,6 +13,7 @@ use crate::{
     outbox::{LARGE_BYTES, Outbox},
     scripts::Loaded,
     socket::Socket,
+    task::error_frame,
     worker::{Micros, Worker, link_token},
 };
 
@@ -272,12 +273,10 @@ impl Worker {
         self.uncharge(l);
         let Link { backend, lane, used_for, identity, pending, quorum, .. } = self.links.remove(l);
         self.forget_link(backend, lane, l);
-        let mut error = Vec::new();
         let title = self.backends[backend].title();
-        encode::error(
-            &mut error,
-            &format!("ERR {title} {what_happened}; the command may or may not have run"),
-        );
+        let error = error_frame(&format!(
+            "ERR {title} {what_happened}; the command may or may not have run"
+        ));
         if !pending.is_empty() && matches!(used_for, Use::Shared | Use::Lent) {
             self.adopt_orphan(backend, identity);
         }

@@ -2,10 +2,13 @@
 //! replies are kept back until it answers.
 
 use bytes::Bytes;
-use slotwise_resp::{Frame, command, encode};
+use slotwise_resp::{Frame, command};
 
 use super::{Pending, Recipient};
-use crate::worker::{Micros, SECOND, Worker};
+use crate::{
+    task::error_frame,
+    worker::{Micros, SECOND, Worker},
+};
 
 /// `WAIT` stalls the reads behind it too. So after a failure it is cut short, for a while.
 const SHORT_TIMEOUT_MS: u32 = 50;
@@ -63,14 +66,11 @@ impl Worker {
         if link.quorum.short_until <= self.now {
             link.quorum.short_until = self.now + SHORT_FOR;
         }
-        let (title, mut error) = (self.backends[backend].title(), Vec::new());
-        encode::error(
-            &mut error,
-            &format!(
-                "NOREPLICAS only {have} of {wanted} copies on {title} confirmed the \
+        let title = self.backends[backend].title();
+        let error = error_frame(&format!(
+            "NOREPLICAS only {have} of {wanted} copies on {title} confirmed the \
                  write in time; the write may have happened"
-            ),
-        );
+        ));
         writes.into_iter().for_each(|(write, _)| self.deliver(backend, write, &error));
     }
 }

@@ -3,13 +3,12 @@
 use std::mem::take;
 
 use mio::event::Event;
-use slotwise_resp::{
-    Args, ProtocolError, RequestLimits, RequestScanner, Scanned, Span, encode, inline,
-};
+use slotwise_resp::{Args, ProtocolError, RequestLimits, RequestScanner, Scanned, Span, inline};
 
 use super::{Intake, Skip, Stall};
 use crate::{
     route::Stop,
+    task::error_frame,
     worker::{Worker, micros},
 };
 
@@ -258,9 +257,7 @@ impl Worker {
 
     /// Gives a last error, after the replies that are owed, and closes.
     fn refuse_input(&mut self, c: usize, error: &str) {
-        let mut frame = Vec::new();
-        encode::error(&mut frame, error);
-        self.reply(c, &frame);
+        self.reply(c, &error_frame(error));
         self.tally.counts.errors += 1;
         self.dismiss(c);
     }
